@@ -1,0 +1,50 @@
+"""The Generalized Priority-Aware Shapley Value for PyTorch and Pyro."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from gpasv_torch._warnings import MixingWarning, ReliabilityWarning
+
+if TYPE_CHECKING:
+    from gpasv_torch import samplers, utilities
+    from gpasv_torch.distributions.graph import PriorityGraph
+    from gpasv_torch.distributions.permutation import GPASVPermutation
+    from gpasv_torch.files.graphs import read_graph
+    from gpasv_torch.inference.result import ValueResult
+    from gpasv_torch.inference.valuation import value
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GPASVPermutation",
+    "MixingWarning",
+    "PriorityGraph",
+    "ReliabilityWarning",
+    "ValueResult",
+    "read_graph",
+    "samplers",
+    "utilities",
+    "value",
+]
+
+# Loaded on first use: importing torch takes seconds, which `gpasv --help` should not pay.
+_HOMES = {
+    "GPASVPermutation": "distributions.permutation",
+    "PriorityGraph": "distributions.graph",
+    "ValueResult": "inference.result",
+    "read_graph": "files.graphs",
+    "samplers": "samplers",
+    "utilities": "utilities",
+    "value": "inference.valuation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{_HOMES[name]}")
+    return module if _HOMES[name] == name else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

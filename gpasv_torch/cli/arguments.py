@@ -1,0 +1,77 @@
+"""The command's options. Imports nothing heavy, so that ``--help`` is quick."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from gpasv_torch import __version__
+
+
+def _command(commands: Any, name: str, summary: str, example: str) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        name,
+        help=summary,
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog=f"example:\n  gpasv {name} {example}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--seed", type=int, default=0, help="fixes every random choice (0)")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    parser.add_argument("--debug", action="store_true", help="show a traceback on error")
+    return parser
+
+
+def _add_inputs(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("training data").add_argument
+    add("data", help="a table of training rows")
+    add("--target", required=True, metavar="COLUMN", help="the column to predict")
+    add("--source", default="source", metavar="COLUMN", help="names each row's player (source)")
+    add("--ignore", nargs="+", default=[], metavar="COLUMN", help="columns that are not features")
+    add("--validation", metavar="FILE", help="rows to score on; by default a quarter are held out")
+    add("--model", choices=("linear", "knn", "forest"), default="linear", help="(linear)")
+    add("--task", choices=("classification", "regression"), help="by default, told by the target")
+    add("--metric", metavar="NAME", help="a scikit-learn scorer; accuracy or r2 by default")
+    add("--encoding", help="of text files that are not Unicode, such as cp1251")
+    add = parser.add_argument_group("priorities").add_argument
+    add("--graph", metavar="FILE", help="an edge list, a matrix or comparisons; none by default")
+    add(
+        "--min-count", type=int, default=50, metavar="N", help="comparisons needed for an edge (50)"
+    )
+    add("--ties", choices=("half", "drop"), default="half", help="what a tied comparison is (half)")
+    add("--players", metavar="FILE", help="a table of player with lam or z")
+
+
+def _add_estimation(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("estimation").add_argument
+    add("--method", choices=("auto", "exact", "permutation"), default="auto", help="(auto)")
+    add("--budget", type=int, metavar="N", help="the most coalitions to evaluate")
+    add("--num-orders", type=int, metavar="N", help="orders to sample for each setting")
+    add = parser.add_argument_group("output").add_argument
+    add("--format", choices=("table", "csv", "json"), default="table", help="(table)")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="gpasv",
+        description="Share out credit among players when some should come before others.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"gpasv {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    _command(commands, "demo", "value sources of handwritten digits, with and without lineage", "")
+
+    value = _command(
+        commands,
+        "value",
+        "value the sources of a training set",
+        "train.csv --target label --source vendor --graph edges.csv --beta 4",
+    )
+    _add_inputs(value)
+    add = value.add_argument_group("strength of the priorities").add_argument
+    add("--beta", type=float, default=1.0, help="of the graph, from 0 to inf (1)")
+    add("--alpha", type=float, help="of the column z, by lam = exp(-alpha z) (1)")
+    _add_estimation(value)
+    return parser

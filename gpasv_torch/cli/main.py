@@ -1,0 +1,45 @@
+"""The entry point: run a subcommand, and turn what goes wrong into one line."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from gpasv_torch.cli.arguments import build_parser
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"gpasv: warning: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _one_line(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    text = " ".join([str(error) or type(error).__name__, *getattr(error, "__notes__", [])])
+    return " ".join(text.split())
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            importlib.import_module(f"gpasv_torch.cli.{args.command}").run(args)
+            sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("gpasv: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        # The reader, such as `head`, has all that it wants; Python's last flush must not complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        if args.debug:
+            raise
+        print(f"gpasv: error: {_one_line(error)}", file=sys.stderr)
+        return 1
+    return 0

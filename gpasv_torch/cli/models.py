@@ -1,0 +1,105 @@
+"""The scikit-learn utility that the command builds from a training file."""
+
+from __future__ import annotations
+
+import argparse
+import hashlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.compose import ColumnTransformer
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+from gpasv_torch._checks import brief_list
+from gpasv_torch.files.training import Dataset, read_dataset
+from gpasv_torch.utilities.scikit import SklearnUtility
+
+_MOST_CLASSES = 20
+
+
+def _estimator(name: str, classify: bool) -> Any:
+    if name == "knn":
+        return KNeighborsClassifier() if classify else KNeighborsRegressor()
+    if name == "forest":
+        return RandomForestClassifier(50) if classify else RandomForestRegressor(50)
+    return LogisticRegression(max_iter=1000) if classify else Ridge()
+
+
+def _held_out(features: pd.DataFrame, seed: int) -> np.ndarray:
+    """A quarter of the rows, chosen by content, so that no row is scored against its own copy."""
+    rows = features.itertuples(index=False, name=None)
+    return np.array([hashlib.sha256(repr((seed, row)).encode()).digest()[0] < 64 for row in rows])
+
+
+def _split(data: Dataset, seed: int) -> tuple[Dataset, Dataset]:
+    assert data.sources is not None
+    held = _held_out(data.features, seed)
+    lost = sorted(set(data.sources) - set(data.sources[~held]))
+    if lost or not held.any():
+        whose = f" of {brief_list(lost)}" if lost else ""
+        raise ValueError(f"there are too few rows{whose} to hold some out; give --validation")
+    return (
+        Dataset(data.features[~held], data.target[~held], data.sources[~held]),
+        Dataset(data.features[held], data.target[held], None),
+    )
+
+
+def _is_classification(target: pd.Series, task: str | None) -> bool:
+    is_text = not pd.api.types.is_numeric_dtype(target)
+    if task == "regression" and is_text:
+        raise ValueError("--task regression needs a target of numbers")
+    if task is not None:
+        return task == "classification"
+    return is_text or bool((target % 1 == 0).all() and target.nunique() <= _MOST_CLASSES)
+
+
+def training_utility(args: argparse.Namespace) -> tuple[SklearnUtility, str]:
+    """The utility, and a sentence that says what it measures."""
+    data = read_dataset(
+        args.data, args.target, args.source, ignore=args.ignore, encoding=args.encoding
+    )
+    classify = _is_classification(data.target, args.task)
+    if args.validation is None:
+        data, valid = _split(data, args.seed)
+    else:
+        valid = read_dataset(args.validation, args.target, None, like=data, encoding=args.encoding)
+    targets = pd.concat([data.target, valid.target])
+    y = pd.factorize(targets.map(str), sort=True)[0] if classify else targets.to_numpy(float)
+    rows = len(data.target)
+    if classify and not set(y[:rows]) & set(y[rows:]):
+        raise ValueError("no validation label appears in the training data; is --task right?")
+
+    # Encoded once, without labels, so that every coalition has the same columns.
+    numeric = list(data.features.select_dtypes("number"))
+    encoder = ColumnTransformer(
+        [
+            (
+                "numbers",
+                make_pipeline(SimpleImputer(keep_empty_features=True), StandardScaler()),
+                numeric,
+            )
+        ],
+        remainder=OneHotEncoder(handle_unknown="ignore", max_categories=100, sparse_output=False),
+    ).fit(data.features)
+    estimator = _estimator(args.model, classify)
+    utility = SklearnUtility(
+        estimator,
+        encoder.transform(data.features),
+        y[:rows],
+        encoder.transform(valid.features),
+        y[rows:],
+        groups=data.sources,
+        scoring=args.metric,
+        seed=args.seed,
+    )
+    metric = args.metric or ("accuracy" if classify else "r2")
+    return utility, (
+        f"the utility is the {metric} of {type(estimator).__name__} on {len(valid.target):,} "
+        f"{'validation' if args.validation else 'held-out'} rows"
+    )

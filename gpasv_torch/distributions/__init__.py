@@ -1,0 +1,1 @@
+"""The law over orders. Knows nothing of utilities."""

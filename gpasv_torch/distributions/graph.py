@@ -1,0 +1,272 @@
+"""Named players and the weighted edges between them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from gpasv_torch._checks import (
+    brief_list,
+    count_argument,
+    plain_name,
+    player_indices,
+    player_names,
+)
+from gpasv_torch._columns import filled, find_column, find_columns, numbers
+from gpasv_torch._warnings import warn
+from gpasv_torch.distributions.comparisons import count_pairs
+
+_ENDS = (
+    ("source", "target"),
+    ("from", "to"),
+    ("before", "after"),
+    ("parent", "child"),
+    ("src", "dst"),
+)
+WEIGHT_COLUMNS = ("weight", "omega", "strength")
+
+
+def tie_tolerance(dtype: Any) -> float:
+    """The relative gap below which two violations tie at β = ∞, given how ω was rounded."""
+    if isinstance(dtype, torch.dtype):
+        rounding = torch.finfo(dtype).eps if dtype.is_floating_point else 0.0
+    else:
+        rounding = float(np.finfo(dtype).eps) if np.issubdtype(dtype, np.floating) else 0.0
+    return max(1e-10, 2 * rounding)
+
+
+def cyclic_groups(matrix: sparse.csr_array) -> list[np.ndarray]:
+    """The strongly connected components that hold a cycle."""
+    _, labels = connected_components(matrix, connection="strong")
+    by_label = np.argsort(labels, kind="stable")
+    return [g for g in np.split(by_label, np.cumsum(np.bincount(labels))[:-1]) if len(g) > 1]
+
+
+def is_edge_list(frame: pd.DataFrame) -> bool:
+    return find_columns(frame, *_ENDS) is not None
+
+
+class PriorityGraph:
+    """Players, and how strongly each should come before another.
+
+    ``omega[i, j] >= 0`` is the strength of "``i`` should come before ``j``". Cycles are allowed.
+    Only the edges are stored, so a sparse graph on many players stays small.
+
+    :param omega: an ``(n, n)`` tensor, array, nested list or SciPy sparse matrix.
+    :param players: the names of its rows and columns; ``0..n-1`` by default.
+
+    >>> graph = PriorityGraph.from_edges([("raw", "cleaned", 2.0)], ["raw", "cleaned", "web"])
+    >>> graph
+    PriorityGraph(3 players, 1 edge, acyclic)
+    >>> graph.omega[0].tolist()
+    [0.0, 2.0, 0.0]
+    """
+
+    def __init__(self, omega: Any, players: Iterable[Hashable] | None = None) -> None:
+        if isinstance(omega, pd.DataFrame):
+            raise TypeError("use PriorityGraph.from_dataframe for a DataFrame")
+        if isinstance(omega, torch.Tensor):
+            self._tie_tolerance = tie_tolerance(omega.dtype)
+            omega = omega.detach().to_dense().to("cpu", torch.float64).numpy()
+        else:
+            omega = omega if sparse.issparse(omega) else np.asarray(omega)
+            self._tie_tolerance = tie_tolerance(omega.dtype)
+        if omega.ndim != 2 or omega.shape[0] != omega.shape[1] or omega.dtype.kind not in "biuf":
+            raise ValueError(
+                f"omega must be a square matrix of numbers, got shape {omega.shape} "
+                f"and type {omega.dtype}"
+            )
+        n = omega.shape[0]
+        self._players = player_names(range(n) if players is None else players)
+        if len(self._players) != n:
+            raise ValueError(f"players has {len(self._players)} names, but omega is {n} by {n}")
+        self._matrix = sparse.csr_array(omega.astype(np.float64), copy=True)
+        self._matrix.sum_duplicates()
+        self._matrix.eliminate_zeros()
+        self._check_weights()
+
+    def _check_weights(self) -> None:
+        edges = self._matrix.tocoo()
+        for bad, rule in (
+            (~np.isfinite(edges.data), "must be finite (use beta=inf for hard priorities)"),
+            (edges.data < 0, "must not be negative"),
+            (edges.row == edges.col, "must have a zero diagonal: no player precedes itself"),
+        ):
+            for edge in np.flatnonzero(bad)[:1]:
+                source, target = self._players[edges.row[edge]], self._players[edges.col[edge]]
+                raise ValueError(
+                    f"omega {rule}, but the edge {source!r} -> {target!r} has weight "
+                    f"{edges.data[edge]}"
+                )
+
+    @classmethod
+    def from_matrix(cls, omega: Any, players: Iterable[Hashable] | None = None) -> PriorityGraph:
+        """The constructor, under a name that matches the other sources."""
+        return cls(omega, players)
+
+    @classmethod
+    def from_edges(
+        cls, edges: Iterable[Sequence[Any]], players: Iterable[Hashable] | None = None
+    ) -> PriorityGraph:
+        """From ``(before, after)`` pairs of weight 1, or ``(before, after, weight)`` triples.
+
+        Without ``players``, the players are the names in order of first appearance, or sorted if
+        they are all integers. An edge given twice counts once, and must have one weight.
+        """
+        weights: dict[tuple[Hashable, Hashable], float] = {}
+        rounding = np.dtype(np.float64)
+        for edge in edges:
+            try:
+                if isinstance(edge, str):
+                    raise TypeError
+                source, target, given = (*edge, 1.0) if len(edge) == 2 else edge
+                weight = float(given)
+            except (TypeError, ValueError):
+                raise ValueError(
+                    f"an edge is (before, after) or (before, after, weight), got {edge!r}"
+                ) from None
+            if getattr(given, "dtype", None) in (np.float32, torch.float32):
+                rounding = np.dtype(np.float32)
+            ends = plain_name(source), plain_name(target)
+            if ends in weights and weights[ends] != weight:
+                raise ValueError(
+                    f"the edge {ends[0]!r} -> {ends[1]!r} is given twice, with weights "
+                    f"{weights[ends]} and {weight}"
+                )
+            weights[ends] = weight
+        named = [name for ends in weights for name in ends]
+        if players is None:
+            seen: list[Any] = list(dict.fromkeys(named))
+            players = sorted(seen) if all(isinstance(name, int) for name in seen) else seen
+        names = player_names(players)
+        indices = np.array(player_indices(named, names, "the edges"), dtype=int).reshape(-1, 2)
+        graph = cls._from_indices(names, indices, np.array(list(weights.values())))
+        graph._tie_tolerance = tie_tolerance(rounding)
+        return graph
+
+    @classmethod
+    def _from_indices(
+        cls, names: Sequence[Hashable], ends: np.ndarray, weights: np.ndarray
+    ) -> PriorityGraph:
+        return cls(sparse.coo_array((weights, tuple(ends.T)), shape=(len(names),) * 2), names)
+
+    @classmethod
+    def from_dataframe(
+        cls, frame: pd.DataFrame, players: Iterable[Hashable] | None = None
+    ) -> PriorityGraph:
+        """From an edge list (``source``, ``target``, optional ``weight``), or from a square
+        table whose index and columns name the same players."""
+        is_square = len(frame) > 0 and set(frame.index) == set(frame.columns)
+        ends = find_columns(frame, *_ENDS)
+        if is_square:
+            names = player_names(frame.index, "the matrix's rows")
+            player_names(frame.columns, "the matrix's columns")
+            matrix = np.stack([numbers(frame[name]) for name in names], axis=1)
+            graph = cls(matrix, names)
+            graph._tie_tolerance = tie_tolerance(frame.to_numpy().dtype)
+            return graph if players is None else graph._among(players)
+        if ends is None:
+            raise ValueError(
+                "a graph table needs the columns source and target, or the same names on its rows "
+                f"and columns; got the columns {brief_list(list(frame.columns))}"
+            )
+        columns = [filled(frame[end]).tolist() for end in ends]
+        weight = find_column(frame, *WEIGHT_COLUMNS)
+        if weight is not None:
+            single = frame[weight].dtype == np.float32
+            columns.append(numbers(frame[weight]).astype(np.float32 if single else np.float64))
+        elif others := [label for label in frame.columns if label not in ends]:
+            warn(
+                f"the edge list has no column 'weight', so every edge has weight 1 and "
+                f"{brief_list(others)} is not used"
+            )
+        return cls.from_edges(zip(*columns, strict=True), players)
+
+    @classmethod
+    def from_networkx(cls, graph: Any, weight: str = "weight") -> PriorityGraph:
+        """From a directed networkx graph. A missing weight is 1; parallel edges add up."""
+        if not graph.is_directed():
+            raise ValueError("the networkx graph is undirected, so it does not say who comes first")
+        totals: dict[tuple[Hashable, Hashable], float] = {}
+        for source, target, strength in graph.edges(data=weight, default=1.0):
+            totals[source, target] = totals.get((source, target), 0) + strength
+        return cls.from_edges(((*ends, total) for ends, total in totals.items()), list(graph.nodes))
+
+    @classmethod
+    def from_comparisons(
+        cls,
+        frame: pd.DataFrame,
+        min_count: int = 50,
+        *,
+        ties: str = "half",
+        players: Iterable[Hashable] | None = None,
+    ) -> PriorityGraph:
+        """The paper's Arena rule: ω[i, j] is i's win rate against j less ½, where positive.
+
+        :param frame: one row a comparison, or one row a pair with its tallies.
+        :param min_count: pairs compared fewer times get no edge.
+        :param ties: ``"half"`` counts a tie as half a win each. ``"drop"`` leaves ties out of
+            both the win rate and the count.
+        :param players: sorted by name if not given.
+        """
+        counts = count_pairs(frame, ties, count_argument("min_count", min_count, 0), players)
+        if len(frame) and not len(counts.pairs):
+            warn(f"no pair was compared min_count={min_count} times, so the graph has no edges")
+        lead = (counts.wins[:, 0] - counts.wins[:, 1]) / (2 * counts.wins.sum(1))
+        ends = np.where(lead[:, None] > 0, counts.pairs, counts.pairs[:, ::-1])
+        return cls._from_indices(counts.players, ends, np.abs(lead))
+
+    @property
+    def players(self) -> tuple[Hashable, ...]:
+        return self._players
+
+    @property
+    def omega(self) -> torch.Tensor:
+        """A new dense ``(n, n)`` float64 tensor of the weights."""
+        return torch.from_numpy(self._matrix.toarray())
+
+    @property
+    def edges(self) -> list[tuple[Hashable, Hashable, float]]:
+        """``(before, after, weight)`` for every positive weight."""
+        edges = self._matrix.tocoo()
+        return [
+            (self._players[source], self._players[target], float(weight))
+            for source, target, weight in zip(edges.row, edges.col, edges.data, strict=True)
+        ]
+
+    @property
+    def has_cycles(self) -> bool:
+        return bool(cyclic_groups(self._matrix))
+
+    def subgraph(self, players: Iterable[Hashable]) -> PriorityGraph:
+        """The graph among ``players``, in that order."""
+        names = player_names(players)
+        kept = player_indices(names, self._players, "players")
+        graph = type(self)(self._matrix[kept][:, kept], names)
+        graph._tie_tolerance = self._tie_tolerance
+        return graph
+
+    def _among(self, players: Iterable[Hashable]) -> PriorityGraph:
+        """The same edges among ``players``, who must include all of this graph's."""
+        names = player_names(players)
+        moved = np.array(player_indices(self._players, names, "the graph"))
+        edges = self._matrix.tocoo()
+        graph = self._from_indices(names, moved[np.stack([edges.row, edges.col], 1)], edges.data)
+        graph._tie_tolerance = self._tie_tolerance
+        return graph
+
+    def __len__(self) -> int:
+        return len(self._players)
+
+    def __repr__(self) -> str:
+        n, edges = len(self), self._matrix.nnz
+        return (
+            f"PriorityGraph({n} player{'s' * (n != 1)}, {edges} edge{'s' * (edges != 1)}, "
+            f"{'cyclic' if self.has_cycles else 'acyclic'})"
+        )

@@ -1,0 +1,166 @@
+"""A batch of ω, λ and β: converting, checking, and splitting into settings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gpasv_torch._checks import brief_list, player_indices, player_names
+from gpasv_torch.distributions.graph import PriorityGraph, tie_tolerance
+from gpasv_torch.distributions.lattice import Lattice, build_lattice
+from gpasv_torch.distributions.setting import Setting
+
+# The DP's tables are kept for a batch only while they hold this many subsets in all.
+_KEPT_SUBSETS = 1 << 25
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Python floats stay float64, which ``torch.as_tensor`` alone would round."""
+    try:
+        tensor = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be a number or an array of numbers ({error})") from None
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real, not complex")
+    return tensor
+
+
+def per_player(name: str, value: Any, players: Sequence[Hashable]) -> Tensor:
+    """A ``(..., n)`` tensor, from an array in the players' order or a mapping by name."""
+    if isinstance(value, pd.Series) and value.index.equals(pd.RangeIndex(len(players))):
+        value = value if set(players) == set(value.index) else value.to_numpy()
+    if isinstance(value, (Mapping, pd.Series)):
+        named = player_indices(player_names(value.keys(), name), players, name)
+        if missing := sorted(set(range(len(players))) - set(named)):
+            raise ValueError(f"{name} has no entry for {brief_list([players[i] for i in missing])}")
+        entries = [as_tensor(name, value[player]).double() for player in players]
+        value = torch.stack(torch.broadcast_tensors(*entries), -1)
+    tensor = as_tensor(name, value)
+    if tensor.dim() == 0:
+        return tensor.expand(len(players))
+    if tensor.shape[-1] != len(players):
+        raise ValueError(
+            f"{name} needs one entry for each of the {len(players)} players in its last "
+            f"dimension, got shape {tuple(tensor.shape)}"
+        )
+    return tensor
+
+
+class Parameters:
+    """Float64 copies of the arguments, shared by a distribution and all its expansions."""
+
+    def __init__(self, graph: Any, lam: Any, log_lam: Any, beta: Any) -> None:
+        if lam is not None and log_lam is not None:
+            raise ValueError("give lam or log_lam, not both")
+        devices = {x.device for x in (graph, lam, log_lam, beta) if isinstance(x, Tensor)}
+        accelerators = devices - {torch.device("cpu")}
+        if len(accelerators) > 1:
+            raise ValueError(f"the parameters are on different devices: {accelerators}")
+        self.device = accelerators.pop() if accelerators else torch.device("cpu")
+
+        self.graph = graph if isinstance(graph, PriorityGraph) else None
+        if self.graph is not None:
+            self.players, self.tie_tolerance = graph.players, graph._tie_tolerance
+            graph_shape: tuple[int, ...] = ()
+        else:
+            omega = as_tensor("omega", graph)
+            if omega.dim() < 2 or omega.shape[-1] != omega.shape[-2] or not omega.shape[-1]:
+                raise ValueError(f"omega must have shape (..., n, n), got {tuple(omega.shape)}")
+            self.players = tuple(range(omega.shape[-1]))
+            self.tie_tolerance = tie_tolerance(omega.dtype)
+            self.omega, graph_shape = self._copy(omega.to_dense()), omega.shape[:-2]
+        self.n = len(self.players)
+
+        self._lam = None if lam is None else self._copy(per_player("lam", lam, self.players))
+        if self._lam is not None:
+            self.log_lam = self._lam.log()
+        else:
+            log_lam = 0.0 if log_lam is None else log_lam
+            self.log_lam = self._copy(per_player("log_lam", log_lam, self.players))
+        self.beta = self._copy(as_tensor("beta", beta))
+        shapes = tuple(graph_shape), tuple(self.log_lam.shape[:-1]), tuple(self.beta.shape)
+        try:
+            self.shape = torch.Size(np.broadcast_shapes(*shapes))
+        except ValueError:
+            raise ValueError(
+                "the batch shapes of omega {}, lam {} and beta {} do not broadcast".format(*shapes)
+            ) from None
+        self._lattices: dict[int, Lattice] = {}
+
+    def _copy(self, tensor: Tensor) -> Tensor:
+        # A copy, so that an optimiser's in-place step cannot leave the kept tables stale.
+        return tensor.to(self.device, torch.float64, copy=True)
+
+    @cached_property
+    def omega(self) -> Tensor:
+        assert self.graph is not None
+        return self.graph.omega.to(self.device)
+
+    @property
+    def needs_grad(self) -> bool:
+        tensors = [self.log_lam, self.beta] + ([self.omega] if self.graph is None else [])
+        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+    def check(self) -> None:
+        if self.graph is None:
+            omega = self.omega.detach()
+            self._require(omega.isfinite() & (omega >= 0), omega, "omega", "finite and at least 0")
+            off_diagonal = ~torch.eye(self.n, dtype=torch.bool, device=self.device)
+            self._require(off_diagonal | (omega == 0), omega, "omega", "0 on its diagonal")
+        if self._lam is not None:
+            self._require(self.log_lam.isfinite(), self._lam, "lam", "positive and finite")
+        self._require(self.log_lam.isfinite(), self.log_lam, "log_lam", "finite")
+        self._require(self.beta >= 0, self.beta, "beta", "at least 0")
+
+    def _require(self, valid: Tensor, values: Tensor, name: str, rule: str) -> None:
+        if not valid.all():
+            index = (~valid).nonzero()[0].tolist()
+            whose = f" (player {self.players[index[-1]]!r})" if name.endswith("lam") else ""
+            raise ValueError(
+                f"{name} must be {rule}, but {name}{index or ''}{whose} is "
+                f"{values[tuple(index)].item()}"
+            )
+
+    @cached_property
+    def settings(self) -> list[Setting]:
+        """The batch's members in row-major order. Always checked, since kernels trust them."""
+        self.check()
+        count = math.prod(self.shape)
+
+        def members(tensor: Tensor, *event: int) -> list[np.ndarray]:
+            array = np.broadcast_to(tensor.detach().cpu().numpy(), (*self.shape, *event))
+            return [array[index] for index in np.ndindex(*self.shape)]
+
+        weights = (
+            members(self.omega, self.n, self.n)
+            if self.graph is None
+            else [self.graph._matrix] * count
+        )
+        return [
+            Setting(omega, log_lam - log_lam.max(), float(beta), self.tie_tolerance, self.device)
+            for omega, log_lam, beta in zip(
+                weights, members(self.log_lam, self.n), members(self.beta), strict=True
+            )
+        ]
+
+    def lattice(self, member: int) -> Lattice:
+        lattice = self._lattices.get(member) or build_lattice(self.settings[member])
+        if (len(self._lattices) + 1) << self.n <= _KEPT_SUBSETS:
+            self._lattices[member] = lattice
+        return lattice
+
+    def stack(self, parts: Sequence[Tensor], *event: int) -> Tensor:
+        """One tensor a member, as one tensor of the batch's shape."""
+        flat = torch.stack(list(parts)) if parts else self.beta.new_empty(0)
+        return flat.reshape(self.shape + event)
+
+    def __getstate__(self) -> dict[str, Any]:
+        rebuilt = {"settings"} if self.graph is None else {"settings", "omega"}
+        return {k: v for k, v in self.__dict__.items() if k not in rebuilt} | {"_lattices": {}}

@@ -1,0 +1,236 @@
+"""The GPASV distribution over orders."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.distributions import constraints
+
+from gpasv_torch._checks import check_choice
+from gpasv_torch._compiled import child_seed, global_seed
+from gpasv_torch.distributions import density
+from gpasv_torch.distributions.constraints import check_orders, permutation
+from gpasv_torch.distributions.graph import PriorityGraph
+from gpasv_torch.distributions.lattice import MAX_PLAYERS, require_small
+from gpasv_torch.distributions.parameters import Parameters, as_tensor
+from gpasv_torch.distributions.samplers.choice import Sampler, resolve_sampler
+from gpasv_torch.distributions.samplers.diagnostics import SamplerDiagnostics, summarize
+from gpasv_torch.distributions.samplers.streams import OrderStream
+
+_AUTO_ENUMERATED = 8
+_ENUMERATED = 10
+
+
+class GPASVPermutation(TorchDistribution):
+    r"""Orders of n players, weighted by a priority graph and per-player priorities.
+
+    A draw is an int64 vector whose entry ``t`` is the player at position ``t``. With
+    :math:`S_t` the players up to and including that position,
+
+    .. math::
+
+        p(\pi) \propto \prod_t \frac{\lambda_{\pi_t} g_{\pi_t}(S_t)}{\zeta(S_t)}, \quad
+        g_k(S) = e^{-\beta \sum_{j \in S} \omega_{kj}}, \quad
+        \zeta(S) = \frac{\sum_{k \in S} \lambda_k g_k(S)}{\sum_{k \in S} g_k(S)}.
+
+    Every probability is computed and returned in float64, whatever the inputs' type.
+
+    :param graph: a :class:`PriorityGraph`, or ω as a ``(..., n, n)`` tensor.
+    :param lam: λ > 0 of shape ``(..., n)``, or a mapping by name. A larger λ comes later.
+    :param beta: β ≥ 0 of shape ``(...)``. ``inf`` keeps only orders of least total violation.
+    :param log_lam: log λ, in place of ``lam``.
+    :param sampler: ``"auto"``, a sampler's name, or an object from ``gpasv.samplers``.
+    :param normalizer: what :meth:`log_prob` does past 24 players. ``"exact"`` raises.
+        ``"omit"`` leaves log Z out, which is right only while ω, λ and β are fixed.
+
+    >>> graph = PriorityGraph.from_edges([("raw", "cleaned")])
+    >>> dist = GPASVPermutation(graph, beta=float("inf"))
+    >>> dist.sample()
+    tensor([0, 1])
+    >>> dist.log_prob(torch.tensor([[0, 1], [1, 0]])).exp().tolist()
+    [1.0, 0.0]
+    """
+
+    arg_constraints = {  # noqa: RUF012 - torch declares it per instance
+        "omega": constraints.independent(constraints.nonnegative, 2),
+        "log_lam": constraints.real_vector,
+        "beta": constraints.nonnegative,
+    }
+    support = permutation
+
+    def __init__(
+        self,
+        graph: PriorityGraph | Tensor,
+        lam: Any = None,
+        beta: Any = 1.0,
+        log_lam: Any = None,
+        sampler: str | Sampler = "auto",
+        normalizer: str = "exact",
+        validate_args: bool | None = None,
+    ) -> None:
+        check_choice("normalizer", normalizer, ("exact", "omit"))
+        self._parameters = Parameters(graph, lam, log_lam, beta)
+        self._sampler = resolve_sampler(sampler)
+        self._normalizer = normalizer
+        # MCMC turns validation off globally, yet a bad observation should still be named.
+        self._checks_orders = validate_args is not False
+        validate = self._validate_args if validate_args is None else validate_args
+        if validate:
+            self._parameters.check()
+        # Checked above, with clearer errors and without making a sparse graph dense.
+        super().__init__(self._parameters.shape, torch.Size([self._parameters.n]), False)
+        self._validate_args = validate
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> GPASVPermutation:
+        shape = torch.empty(self.batch_shape, device="meta").expand(tuple(batch_shape)).shape
+        new = object.__new__(type(self)) if _instance is None else _instance
+        new.__dict__.update({**self.__dict__, **new.__dict__, "_batch_shape": shape})
+        return new
+
+    @property
+    def players(self) -> tuple[Hashable, ...]:
+        return self._parameters.players
+
+    @property
+    def omega(self) -> Tensor:
+        return self._parameters.omega.expand(*self.batch_shape, -1, -1)
+
+    @property
+    def log_lam(self) -> Tensor:
+        return self._parameters.log_lam.expand(*self.batch_shape, -1)
+
+    @property
+    def lam(self) -> Tensor:
+        return self.log_lam.exp()
+
+    @property
+    def beta(self) -> Tensor:
+        return self._parameters.beta.expand(self.batch_shape)
+
+    @property
+    def has_enumerate_support(self) -> bool:  # type: ignore[override]
+        """Pyro enumerates such sites unasked, so this holds only while n! is small."""
+        return self._parameters.n <= _AUTO_ENUMERATED
+
+    def enumerate_support(self, expand: bool = True) -> Tensor:
+        """All n! orders, including any that β = ∞ rules out."""
+        n = self._parameters.n
+        if n > _ENUMERATED:
+            raise NotImplementedError(
+                f"enumerate_support lists n! orders and stops at {_ENUMERATED} players; for "
+                f"{n}, use sample or precedence_probs"
+            )
+        orders = torch.tensor([*itertools.permutations(range(n))], device=self._parameters.device)
+        orders = orders.view(-1, *[1] * len(self.batch_shape), n)
+        return orders.expand(-1, *self.batch_shape, n) if expand else orders
+
+    def unnormalized_log_prob(self, value: Tensor) -> Tensor:
+        """The sum of the stage-wise log factors, for any number of players."""
+        n, device = self._parameters.n, self._parameters.device
+        orders = as_tensor("the order", value).to(device)
+        try:
+            shape = torch.broadcast_shapes(orders.shape[:-1], self.batch_shape)
+        except RuntimeError:
+            raise ValueError(
+                f"orders of shape {tuple(orders.shape)} do not broadcast against the batch shape "
+                f"{tuple(self.batch_shape)}"
+            ) from None
+        if self._checks_orders or orders.shape[-1:] != (n,):
+            check_orders(orders, n)
+            return density.log_weight(self._parameters, orders.long()).expand(shape)
+        valid = permutation.check(orders)
+        orders = torch.where(valid.unsqueeze(-1), orders.long(), torch.arange(n, device=device))
+        weight = density.log_weight(self._parameters, orders)
+        return weight.masked_fill(~valid, -torch.inf).expand(shape)
+
+    @property
+    def log_normalizer(self) -> Tensor:
+        """log Z, exact and differentiable in ω, λ and β. Its tables are built once."""
+        require_small(
+            self._parameters.n,
+            "the exact normalizer",
+            "use unnormalized_log_prob, or normalizer='omit' if ω, λ and β are all fixed",
+        )
+        return density.exact_log_normalizer(self._parameters).expand(self.batch_shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self._normalizer == "omit" and self._parameters.n > MAX_PLAYERS:
+            return self.unnormalized_log_prob(value)
+        return -self.log_normalizer + self.unnormalized_log_prob(value)
+
+    def precedence_probs(self) -> Tensor:
+        """``[..., i, j]``: the exact probability that player i comes before player j."""
+        return self._marginal(0, "precedence_probs")
+
+    def position_probs(self) -> Tensor:
+        """``[..., i, t]``: the exact probability that player i is at position t."""
+        return self._marginal(1, "position_probs")
+
+    def _marginal(self, which: int, name: str) -> Tensor:
+        parameters, n = self._parameters, self._parameters.n
+        require_small(n, name, "estimate it from sample()")
+        parts = [parameters.lattice(m).marginals[which] for m in range(parameters.shape.numel())]
+        return parameters.stack(parts, n, n).clamp(max=1).expand(*self.batch_shape, n, n)
+
+    def coalition_coefficients(self, coalitions: Tensor) -> Tensor:
+        """``[s, ..., i]``: the exact c_i(S) in ψ_i = Σ_S c_i(S) U(S).
+
+        :param coalitions: a bool tensor of shape ``(m, n)``.
+        """
+        parameters, n = self._parameters, self._parameters.n
+        require_small(n, "coalition_coefficients", "use gpasv.value, which samples")
+        members = as_tensor("coalitions", coalitions).to(parameters.device)
+        if members.dtype != torch.bool or members.shape[1:] != (n,):
+            raise ValueError(
+                f"coalitions must be a bool tensor of shape (m, {n}), got {members.dtype} of "
+                f"shape {tuple(members.shape)}"
+            )
+        subsets = (members.long() << torch.arange(n, device=members.device)).sum(-1)
+        parts = [
+            parameters.lattice(m).coefficients(subsets) for m in range(parameters.shape.numel())
+        ]
+        stacked = parameters.stack(parts, len(subsets), n)
+        return stacked.expand(*self.batch_shape, -1, -1).movedim(-2, 0)
+
+    def _stream(self, member: int, seed: int) -> OrderStream:
+        """An endless sequence of draws from one member of the unexpanded batch."""
+        parameters = self._parameters
+        return self._sampler._open(
+            parameters.settings[member],
+            partial(parameters.lattice, member),
+            child_seed(seed, member),
+        )
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return self.sample_with_diagnostics(sample_shape)[0]
+
+    def sample_with_diagnostics(
+        self, sample_shape: Sequence[int] = ()
+    ) -> tuple[Tensor, SamplerDiagnostics]:
+        """Draws, and how they were made. For a batch, the figures are those of its worst member."""
+        parameters, seed = self._parameters, global_seed()
+        shape, members = torch.Size((*sample_shape, *self.batch_shape)), parameters.shape.numel()
+        orders = torch.empty(
+            (shape.numel(), parameters.n), dtype=torch.long, device=parameters.device
+        )
+        member_of = torch.arange(members, device=orders.device).view(parameters.shape).expand(shape)
+        reports = []
+        if shape.numel():
+            for member, rows in enumerate(member_of.flatten().argsort(stable=True).chunk(members)):
+                stream = self._stream(member, seed)
+                for part in rows.split(stream.chunk):
+                    orders[part] = stream.draw(len(part))
+                reports.append(stream.diagnostics())
+        return orders.view(*shape, parameters.n), summarize(reports)
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}({self._parameters.n} players, "
+            f"batch_shape={tuple(self.batch_shape)})"
+        )

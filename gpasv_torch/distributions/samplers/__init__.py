@@ -1,0 +1,1 @@
+"""Drawing orders: exact routes, and Markov chains where there is none."""

@@ -1,0 +1,188 @@
+"""What all Markov chains share: warming up, choosing the thinning, and reporting."""
+
+from __future__ import annotations
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpasv_torch._compiled import run_threads, split_rows
+from gpasv_torch.distributions.lattice import MAX_PLAYERS
+from gpasv_torch.distributions.samplers.diagnostics import (
+    R_HAT_LIMIT,
+    Monitor,
+    SamplerDiagnostics,
+    autocorrelation,
+    positions_of,
+)
+from gpasv_torch.distributions.samplers.streams import OrderStream
+from gpasv_torch.distributions.setting import Setting
+
+PILOT_ROUNDS = 32
+# Draws pass as independent once the typical and the slowest player are this little correlated.
+_TYPICAL_CORRELATION = 0.12
+_WORST_CORRELATION = 0.5
+
+
+class Chains(ABC):
+    """A batch of chains: their orders, their random state, and a sweep that moves them."""
+
+    name: str
+    orders: Any
+    # Rough nanoseconds of one chain's sweep. Tuning goes by this and never by a clock, so that
+    # a seed gives the same draws on a busy machine.
+    cost: float
+
+    @abstractmethod
+    def reseed(self, seed: int) -> None: ...
+
+    @abstractmethod
+    def run(self, rounds: int, thin: int) -> Tensor:
+        """Record the orders after every ``thin`` sweeps: ``(rounds, chains, n)``."""
+
+    def fork(self, seed: int) -> Self:
+        twin = copy.copy(self)
+        twin.orders = copy.deepcopy(self.orders)
+        twin.reseed(seed)
+        return twin
+
+
+class CompiledChains(Chains):
+    """Chains in numba kernels, each with its own random stream, shared out among threads."""
+
+    orders: np.ndarray
+
+    def reseed(self, seed: int) -> None:
+        self.states = np.random.SeedSequence(seed).generate_state(len(self.orders), np.uint64)
+
+    @abstractmethod
+    def _advance(self, chains: slice, thin: int, out: np.ndarray) -> None:
+        """Fill ``out``, of shape ``(chains, rounds, n)``."""
+
+    def run(self, rounds: int, thin: int) -> Tensor:
+        out = np.empty((len(self.orders), rounds, self.orders.shape[-1]), dtype=np.int64)
+        run_threads(
+            lambda chains: self._advance(chains, thin, out[chains]),
+            split_rows(len(out), self.cost * rounds * thin),
+        )
+        return torch.from_numpy(out).transpose(0, 1)
+
+
+class TorchChains(Chains):
+    """Chains as one batched tensor on any device."""
+
+    orders: Tensor
+
+    def reseed(self, seed: int) -> None:
+        self.generator = torch.Generator(self.orders.device).manual_seed(seed)
+
+    def uniform(self, *shape: int) -> Tensor:
+        device = self.orders.device
+        return torch.rand(shape, generator=self.generator, dtype=torch.float64, device=device)
+
+    @abstractmethod
+    def sweep(self) -> None: ...
+
+    def run(self, rounds: int, thin: int) -> Tensor:
+        recorded = []
+        for _ in range(rounds):
+            for _ in range(thin):
+                self.sweep()
+            recorded.append(self.orders)
+        return torch.stack(recorded)
+
+
+@dataclass(frozen=True)
+class Warm:
+    """Chains after their pilot run, and what it showed."""
+
+    chains: Chains
+    burn_in: int
+    thin: int
+    r_hat: float
+    efficiency: float  # Effective draws a draw.
+    shortfall: float  # How many times longer the thinning should be.
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.r_hat <= R_HAT_LIMIT and self.shortfall <= 1.15
+
+
+def work_limit(n: int) -> float:
+    """Rough nanoseconds that one pilot run may take before it gives up."""
+    return min(1.5e11, 3e9 + 4e7 * n)
+
+
+def _shortfall(correlation: float, target: float) -> float:
+    return math.log(target) / math.log(min(max(correlation, 1e-6), 0.999))
+
+
+def pilot(chains: Chains, thin: int, burn_in: int = 0, rounds: int = PILOT_ROUNDS) -> Warm:
+    positions, monitor = positions_of(chains.run(rounds, thin)), Monitor()
+    monitor.add(positions)
+    # Two lags, since a player that travels steadily can look uncorrelated at one of them.
+    lags = torch.stack([autocorrelation(positions, lag) for lag in (1, 2)])
+    shortfall = max(
+        _shortfall(float(lags.mean(1).abs().max()), _TYPICAL_CORRELATION),
+        _shortfall(float(lags.abs().max()), _WORST_CORRELATION),
+    )
+    return Warm(chains, burn_in + rounds * thin, thin, *monitor.figures(), shortfall)
+
+
+def warm_up(chains: Chains, limit: float, thin: int = 1, burn_in: int = 0) -> Warm:
+    """Lengthen the thinning until draws look independent, or until the work limit is spent."""
+    sweeps = limit / (chains.cost * len(chains.orders))
+    warm = pilot(chains, thin, burn_in)
+    while not warm.is_mixed:
+        growth = min(4.0, warm.shortfall if warm.r_hat <= R_HAT_LIMIT else max(2, warm.shortfall))
+        thin = math.ceil(warm.thin * growth)
+        if warm.burn_in - burn_in + thin * PILOT_ROUNDS > sweeps:
+            break
+        warm = pilot(chains, thin, warm.burn_in)
+    return warm
+
+
+def settle_thinning(warm: Warm, n: int) -> Warm:
+    """Small problems are cheap enough to thin further. Stuck chains gain nothing by waiting."""
+    if warm.r_hat > 2:
+        return replace(warm, thin=max(1, warm.thin // 16))
+    return replace(warm, thin=3 * warm.thin) if n <= MAX_PLAYERS and warm.is_mixed else warm
+
+
+class ChainStream(OrderStream):
+    def __init__(self, warm: Warm, setting: Setting) -> None:
+        super().__init__(warm.chains.name, setting.n)
+        self.num_chains = len(warm.chains.orders)
+        self._warm, self._monitor = warm, Monitor()
+        self._approximates_limit = setting.is_hard and bool(setting.cycles)
+
+    def _more(self, wanted: int) -> Tensor:
+        orders = self._warm.chains.run(-(-wanted // self.num_chains), self._warm.thin)
+        self._monitor.add(positions_of(orders))
+        return orders.flatten(0, 1)
+
+    def diagnostics(self) -> SamplerDiagnostics:
+        warm, doubt = self._warm, None
+        ready = self._monitor.is_ready
+        r_hat, efficiency = self._monitor.figures() if ready else (warm.r_hat, warm.efficiency)
+        ess = max(efficiency * self.drawn, min(self.drawn, self.num_chains))
+        if r_hat > R_HAT_LIMIT:
+            doubt = (
+                f"the {self.name} chains have not mixed (R-hat {r_hat:.2f}, about {ess:,.0f} "
+                f"effective orders in {self.drawn:,}), so the draws may be biased; lower beta, "
+                "or pass a sampler with a larger burn_in and thin"
+            )
+        elif self._approximates_limit:
+            doubt = (
+                "at beta=inf on a graph with cycles, chains cannot be sure that they found every "
+                "order of least violation, or that their orders have it; only the subset DP can"
+            )
+        return SamplerDiagnostics(
+            self.name, self.drawn, ess, r_hat, self.num_chains, warm.burn_in, warm.thin, doubt
+        )

@@ -1,0 +1,134 @@
+"""The samplers that a user can ask for, and which route each takes for a setting."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from gpasv_torch._checks import check_choice, count_argument
+from gpasv_torch._compiled import child_seed
+from gpasv_torch.distributions.lattice import Lattice, require_small
+from gpasv_torch.distributions.samplers import starts
+from gpasv_torch.distributions.samplers.adjacent import CompiledSwaps, TorchSwaps
+from gpasv_torch.distributions.samplers.chains import (
+    Chains,
+    ChainStream,
+    Warm,
+    pilot,
+    settle_thinning,
+    warm_up,
+    work_limit,
+)
+from gpasv_torch.distributions.samplers.exact import exact_route
+from gpasv_torch.distributions.samplers.streams import IndependentStream, OrderStream
+from gpasv_torch.distributions.setting import Setting
+
+# The pilot's result is kept for later calls, so it cannot depend on the first caller's seed.
+_PILOT_SEED = 0
+
+
+class Sampler(ABC):
+    @abstractmethod
+    def _open(self, setting: Setting, lattice: Callable[[], Lattice], seed: int) -> OrderStream: ...
+
+
+@dataclass(frozen=True)
+class _ExactOr(Sampler):
+    fallback: Sampler | None
+
+    def _open(self, setting: Setting, lattice: Callable[[], Lattice], seed: int) -> OrderStream:
+        route = exact_route(setting, lattice)
+        if route is not None:
+            return IndependentStream("exact", setting.n, route, seed)
+        if self.fallback is None:
+            require_small(setting.n, "sampler='exact' on this graph", "use sampler='auto'")
+        assert self.fallback is not None
+        return self.fallback._open(setting, lattice, seed)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ChainSampler(Sampler):
+    num_chains: int | None = None
+    burn_in: int | None = None
+    thin: int | None = None
+    backend: str = "auto"
+
+    def __post_init__(self) -> None:
+        check_choice("backend", self.backend, ("auto", "torch"))
+        for name, minimum in (("num_chains", 2), ("burn_in", 0), ("thin", 1)):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, count_argument(name, getattr(self, name), minimum))
+
+    def _in_torch(self, setting: Setting) -> bool:
+        return self.backend == "torch" or setting.device.type != "cpu"
+
+    def _count(self, setting: Setting) -> int:
+        return self.num_chains or (32 if setting.n <= 128 or self._in_torch(setting) else 16)
+
+    @abstractmethod
+    def _start(self, setting: Setting, seed: int) -> Chains: ...
+
+    def _tune(self, setting: Setting) -> Warm:
+        return warm_up(self._start(setting, _PILOT_SEED), work_limit(setting.n))
+
+    def _open(self, setting: Setting, lattice: Callable[[], Lattice], seed: int) -> OrderStream:
+        if self.burn_in is not None and self.thin is not None:
+            chains = self._start(setting, seed)
+            chains.run(1, self.burn_in)
+            # A copy runs ahead, so that even a short run has figures to report.
+            warm = pilot(chains.fork(child_seed(seed, 1)), self.thin)
+            return ChainStream(replace(warm, chains=chains, burn_in=self.burn_in), setting)
+        if self not in setting.warm_chains:
+            setting.warm_chains[self] = settle_thinning(self._tune(setting), setting.n)
+        warm = setting.warm_chains[self]
+        # Long enough for calls that share the pilot's orders to forget them.
+        extra = 4 * warm.thin if self.burn_in is None else max(self.burn_in, 4 * warm.thin)
+        chains = warm.chains.fork(seed)
+        chains.run(1, extra)
+        thin = self.thin or warm.thin
+        efficiency = warm.efficiency * min(1, thin / warm.thin)
+        return ChainStream(
+            replace(
+                warm, chains=chains, burn_in=warm.burn_in + extra, thin=thin, efficiency=efficiency
+            ),
+            setting,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdjacentSwap(_ChainSampler):
+    """The paper's chain: a greedy start, then Metropolis-Hastings swaps of neighbours.
+
+    A sweep proposes each of the n - 1 neighbouring pairs once.
+
+    :param num_chains: 16 or 32 by default. Standard errors come from their spread.
+    :param burn_in: sweeps before the first draw; a pilot run decides by default.
+    :param thin: sweeps between a chain's draws; a pilot run decides by default.
+    :param backend: ``"auto"`` uses numba for CPU tensors and torch elsewhere; ``"torch"``
+        always uses torch.
+    """
+
+    def _start(self, setting: Setting, seed: int) -> Chains:
+        count = self._count(setting)
+        chains: Chains
+        if self._in_torch(setting):
+            chains = TorchSwaps(setting, starts.greedy_starts_torch(setting, count, seed))
+        else:
+            chains = CompiledSwaps(setting, starts.greedy_starts(setting, count, seed))
+        chains.reseed(child_seed(seed, 0))
+        return chains
+
+
+_NAMED: dict[str, Sampler] = {
+    "auto": _ExactOr(AdjacentSwap()),
+    "exact": _ExactOr(None),
+    "adjacent_swap": AdjacentSwap(),
+}
+
+
+def resolve_sampler(sampler: str | Sampler) -> Sampler:
+    if isinstance(sampler, Sampler):
+        return sampler
+    check_choice("sampler", sampler, _NAMED)
+    return _NAMED[sampler]

@@ -1,0 +1,47 @@
+"""From bytes to text, whatever program saved them."""
+
+from __future__ import annotations
+
+import codecs
+import unicodedata
+
+from gpasv_torch._warnings import warn
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:2048]
+    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 2:
+            return encoding
+    return None
+
+
+def decode(data: bytes, encoding: str | None, name: str) -> str:
+    """Text with ``\\n`` line ends, and accents composed so that equal names compare equal."""
+    declared = _marked_encoding(data) or encoding
+    try:
+        text = data.decode(declared or "utf-8")
+    except LookupError:
+        raise ValueError(f"unknown encoding {encoding!r}") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        problem = f"line {line} is not valid {declared or 'utf-8'}"
+        if declared or set(data) & {0x00, 0x81, 0x8D, 0x8F, 0x90, 0x9D}:
+            raise ValueError(f"{problem}; give the file's encoding, or save it as UTF-8") from None
+        warn(f"{name}: {problem}, so it was read as Windows-1252; give its encoding if it is not")
+        text = data.decode("cp1252")
+    if "\0" in text:
+        raise ValueError("this is not a text file")
+    text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\r\n", "\n")
+    return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))

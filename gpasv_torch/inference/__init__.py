@@ -1,0 +1,1 @@
+"""From a distribution and a utility to values."""

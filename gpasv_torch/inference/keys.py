@@ -1,0 +1,79 @@
+"""Numbering distinct coalitions, in 16 bytes each however many players there are."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpasv_torch._compiled import kernel, scramble
+
+
+@kernel
+def _number(
+    keys: np.ndarray, known: np.ndarray, size: int, slots: np.ndarray, numbers: np.ndarray
+) -> int:
+    """Look keys up in an open-addressing table, appending new ones. Returns the new size."""
+    mask = len(slots) - 1
+    for row in range(len(keys)):
+        low, high = keys[row, 0], keys[row, 1]
+        slot = np.int64(scramble(low + scramble(high)) & np.uint64(mask))
+        while slots[slot] >= 0 and (known[slots[slot], 0] != low or known[slots[slot], 1] != high):
+            slot = (slot + 1) & mask
+        if slots[slot] < 0:
+            known[size, 0], known[size, 1], slots[slot] = low, high, size
+            size += 1
+        numbers[row] = slots[slot]
+    return size
+
+
+@kernel
+def _member_keys(coalitions: np.ndarray, words: np.ndarray, keys: np.ndarray) -> None:
+    for row in range(len(coalitions)):
+        for player in range(len(words)):
+            if coalitions[row, player]:
+                keys[row, 0] ^= words[player, 0]
+                keys[row, 1] ^= words[player, 1]
+
+
+class CoalitionIndex:
+    """Gives coalitions the numbers 0, 1, 2, ... in order of first appearance.
+
+    A key is the XOR of its members' 128-bit words: one bit each for the first 128 players, and
+    random beyond, where two coalitions collide with probability 2^-128.
+    """
+
+    def __init__(self, n: int) -> None:
+        self._words = np.random.default_rng(0).integers(2**64, size=(n, 2), dtype=np.uint64)
+        for player in range(min(n, 128)):
+            self._words[player] = 0
+            self._words[player, player // 64] = 1 << (player % 64)
+        self._known, self._slots = np.empty((0, 2), np.uint64), np.empty(0, np.int64)
+        self.size = 0
+
+    def keys(self, coalitions: np.ndarray) -> np.ndarray:
+        keys = np.zeros((len(coalitions), 2), np.uint64)
+        _member_keys(np.ascontiguousarray(coalitions), self._words, keys)
+        return keys
+
+    def prefix_keys(self, orders: np.ndarray) -> np.ndarray:
+        """``(m, n + 1, 2)``, the empty prefix first."""
+        keys = np.zeros((len(orders), orders.shape[1] + 1, 2), np.uint64)
+        np.bitwise_xor.accumulate(self._words[orders], axis=1, out=keys[:, 1:])
+        return keys
+
+    def number(self, keys: np.ndarray) -> np.ndarray:
+        flat = np.ascontiguousarray(keys).reshape(-1, 2)
+        if self.size + len(flat) > len(self._known):
+            self._rebuild(1 << (self.size + len(flat)).bit_length())
+        numbers = np.empty(len(flat), np.int64)
+        self.size = _number(flat, self._known, self.size, self._slots, numbers)
+        return numbers.reshape(keys.shape[:-1])
+
+    def _rebuild(self, capacity: int) -> None:
+        kept, self._known = self._known[: self.size], np.empty((capacity, 2), np.uint64)
+        self._slots = np.full(2 * capacity, -1)
+        _number(kept, self._known, 0, self._slots, np.empty(len(kept), np.int64))
+
+    def forget_from(self, size: int) -> None:
+        if size < self.size:
+            self.size = size
+            self._rebuild(len(self._known))

@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+import torch
+from pyro.ops import stats
+
+from gpasv_torch import GPASVPermutation, MixingWarning, PriorityGraph
+from gpasv_torch.distributions.lattice import Lattice
+from gpasv_torch.distributions.samplers import adjacent, starts
+from gpasv_torch.distributions.samplers.diagnostics import Monitor
+from gpasv_torch.samplers import AdjacentSwap
+from tests import oracle
+from tests.oracle import INF, chi_squared_p, random_problem
+
+# Each of about 50 tests may reject a right sampler with this probability.
+LEVEL = 1e-4
+SAMPLERS = {
+    "exact": "exact",
+    "swap": "adjacent_swap",
+    "swap-torch": AdjacentSwap(backend="torch", num_chains=1000),
+}
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
+@pytest.mark.parametrize(
+    ("cyclic", "beta", "power"),
+    [(True, 0.0, 1), (True, 1.0, 1), (True, 1.0, 0), (False, 2.0, 2), (False, INF, 1)],
+)
+def test_draws_follow_the_law(sampler, cyclic, beta, power):
+    omega, lam = random_problem(5, cyclic, density=0.4)
+    draws = GPASVPermutation(omega, lam**power, beta, sampler=sampler).sample((20_000,))
+    assert chi_squared_p(draws, oracle.probs(omega, lam**power, beta)) > LEVEL
+
+
+@pytest.mark.parametrize("beta", [0.8, 1e4, INF])
+def test_both_lattices_draw_from_the_law(beta):
+    omega, lam = random_problem(5, density=0.3)
+    dist, probs = GPASVPermutation(omega, lam, beta), oracle.probs(omega, lam, beta)
+    assert chi_squared_p(dist.sample((50_000,)), probs) > LEVEL
+    assert chi_squared_p(Lattice(dist._parameters.settings[0]).sample(50_000, 1), probs) > LEVEL
+
+
+@pytest.mark.parametrize("backend", ["swap", "swap-torch"])
+def test_a_wrong_acceptance_ratio_fails_the_same_test(backend, monkeypatch):
+    """The wrong ratio leaves out ζ."""
+    compiled = adjacent._swap_sweeps
+    monkeypatch.setattr(adjacent, "_swap_sweeps", lambda *a: compiled(*a[:5], True, *a[6:]))
+    monkeypatch.setattr(adjacent.TorchSwaps, "_log_zeta", lambda self, orders: 0)
+    omega, lam = random_problem(5, density=0.4)
+    draws = GPASVPermutation(omega, lam, sampler=SAMPLERS[backend]).sample((20_000,))
+    assert chi_squared_p(draws, oracle.probs(omega, lam, 1.0)) < 1e-12
+
+
+@pytest.mark.parametrize("start", [starts.greedy_starts, starts.greedy_starts_torch])
+def test_greedy_start_follows_the_choice_factors(start):
+    omega, lam = random_problem(5)
+    orders, probs = oracle.all_orders(5), 1.0
+    for t in range(1, 6):
+        prefix = orders[:, :t]
+        weight = lam[prefix] * (-omega[prefix[:, :, None], prefix[:, None]].sum(-1)).exp()
+        probs = probs * weight[:, -1] / weight.sum(-1)
+    draws = start(GPASVPermutation(omega, lam)._parameters.settings[0], 20_000, 1)
+    assert chi_squared_p(torch.as_tensor(draws).long(), probs) > LEVEL
+
+
+@pytest.mark.parametrize(("n", "count"), [(10, 2_000_000), (30, 20_000)])
+def test_hard_draws_violate_no_edge_in_float32(n, count):
+    omega = random_problem(n, cyclic=False)[0].float()
+    dist = GPASVPermutation(omega, beta=INF, log_lam=torch.linspace(-3, 3, n))
+    positions, (before, after) = dist.sample((count,)).argsort(-1).char(), omega.nonzero().T
+    assert (positions[:, before] < positions[:, after]).all()
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
+def test_a_seed_fixes_the_sequence_however_it_is_cut(sampler):
+    dist = GPASVPermutation(*random_problem(6), sampler=sampler)
+    whole, stream = dist._stream(0, 7).draw(300), dist._stream(0, 7)
+    assert torch.equal(torch.cat([stream.draw(count) for count in (1, 50, 249)]), whole)
+    assert not torch.equal(dist._stream(0, 8).draw(300), whole)
+
+
+def test_chains_that_cannot_mix_warn():
+    cycle = PriorityGraph.from_edges([(k, (k + 1) % 6) for k in range(6)])
+    dist = GPASVPermutation(cycle, beta=100.0, sampler=AdjacentSwap(burn_in=100, thin=5))
+    with pytest.warns(MixingWarning, match="have not mixed"):
+        _, report = dist.sample_with_diagnostics((2000,))
+    assert report.r_hat > 2
+    assert report.ess < 100
+
+
+def test_diagnostics_match_pyro_and_the_theory_of_an_autoregression():
+    noise, rho = np.random.default_rng(0).normal(size=(2048, 32, 1)) * 10, 0.8
+    for t in range(1, len(noise)):
+        noise[t] = rho * noise[t - 1] + np.sqrt(1 - rho**2) * noise[t]
+    series, monitor = torch.tensor(noise), Monitor()
+    for part in series.split(100):
+        monitor.add(part)
+    r_hat, efficiency = monitor.figures()
+    assert r_hat == pytest.approx(float(stats.split_gelman_rubin(series, 1, 0)), abs=1e-5)
+    # 256 batch means give the variance to 9%.
+    assert efficiency == pytest.approx((1 - rho) / (1 + rho), rel=3 * 0.09)
+
+
+@pytest.mark.parametrize(
+    "option", [{"thin": 0}, {"num_chains": 1}, {"burn_in": 1.5}, {"backend": "x"}]
+)
+def test_bad_options_are_named(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        AdjacentSwap(**option)
