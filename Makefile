@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Installed first, so that the package's open range does not fetch another build.
 TORCH := torch==2.13.0
 
-.PHONY: demo test lint
+.PHONY: demo test lint peers
 
 demo: $(VENV)/.core
 	$(BIN)/gpasv demo
@@ -26,3 +26,9 @@ $(VENV)/.core: pyproject.toml
 $(VENV)/.dev: $(VENV)/.core
 	$(BIN)/pip install -q $(TORCH) -e ".[dev]"
 	touch $@
+
+# Peer libraries for benchmarks; shapiq 1.8 needs Python 3.12.
+PEER_BASE ?= python3.12
+peers:
+	$(PEER_BASE) -m venv .venv-peers
+	.venv-peers/bin/pip install -q "shapiq>=1.8" xgboost

@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from gpasv_torch.distributions.graph import PriorityGraph
     from gpasv_torch.distributions.permutation import GPASVPermutation
     from gpasv_torch.files.graphs import read_graph
-    from gpasv_torch.inference.result import ValueResult
+    from gpasv_torch.inference.result import Plan, SweepResult, ValueResult, load
+    from gpasv_torch.inference.sweeps import sweep
     from gpasv_torch.inference.valuation import value
 
 __version__ = "0.1.0"
@@ -18,11 +19,15 @@ __version__ = "0.1.0"
 __all__ = [
     "GPASVPermutation",
     "MixingWarning",
+    "Plan",
     "PriorityGraph",
     "ReliabilityWarning",
+    "SweepResult",
     "ValueResult",
+    "load",
     "read_graph",
     "samplers",
+    "sweep",
     "utilities",
     "value",
 ]
@@ -32,6 +37,10 @@ _HOMES = {
     "GPASVPermutation": "distributions.permutation",
     "PriorityGraph": "distributions.graph",
     "ValueResult": "inference.result",
+    "Plan": "inference.result",
+    "SweepResult": "inference.result",
+    "load": "inference.result",
+    "sweep": "inference.sweeps",
     "read_graph": "files.graphs",
     "samplers": "samplers",
     "utilities": "utilities",

@@ -19,6 +19,12 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
+def check_options(function: str, given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise TypeError(f"{function}() has no option {name!r}{nearest_hint(name, known)}")
+
+
 def plain_name(name: Any) -> Hashable:
     """A NumPy or torch scalar as the Python value that it stands for."""
     return name.item() if hasattr(name, "item") else name

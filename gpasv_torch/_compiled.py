@@ -24,6 +24,11 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(**_OPTIONS, **options)(function)
 
 
+def simd_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel whose sums may be reordered, so that they vectorise."""
+    return kernel(function, fastmath={"reassoc", "contract", "nsz"})
+
+
 def inline(function: Callable[..., Any]) -> Any:
     """A small piece of a kernel. It cannot allocate, and so pays for no reference counts."""
     return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
@@ -58,6 +63,11 @@ def _power_of_two(context: Any, biased: Any) -> Any:
         return builder.bitcast(builder.shl(bits, ir.IntType(64)(52)), ir.DoubleType())
 
     return numba.float64(numba.float64), build
+
+
+@intrinsic
+def popcount(context: Any, word: Any) -> Any:
+    return numba.uint64(numba.uint64), lambda _, builder, __, arguments: builder.ctpop(*arguments)
 
 
 _ROUNDER = 1.5 * 2.0**52 + 1023

@@ -6,6 +6,7 @@ import argparse
 from typing import Any
 
 from gpasv_torch import __version__
+from gpasv_torch._methods import METHODS
 
 
 def _command(commands: Any, name: str, summary: str, example: str) -> argparse.ArgumentParser:
@@ -40,16 +41,42 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
         "--min-count", type=int, default=50, metavar="N", help="comparisons needed for an edge (50)"
     )
     add("--ties", choices=("half", "drop"), default="half", help="what a tied comparison is (half)")
-    add("--players", metavar="FILE", help="a table of player with lam or z")
+    add("--players", metavar="FILE", help="a table of player with lam, z or group")
 
 
 def _add_estimation(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("estimation").add_argument
-    add("--method", choices=("auto", "exact", "permutation"), default="auto", help="(auto)")
+    add("--method", choices=METHODS, default="auto", help="(auto)")
     add("--budget", type=int, metavar="N", help="the most coalitions to evaluate")
     add("--num-orders", type=int, metavar="N", help="orders to sample for each setting")
+    add("--target-stderr", type=float, metavar="X", help="stop once every error is below this")
+    add("--cache", metavar="FILE", help="save every utility call here, and reuse it")
+    add("--jobs", type=int, metavar="N", help="worker processes; -1 for one a core")
+    add("--dry-run", action="store_true", help="say how many calls are needed, and make none")
     add = parser.add_argument_group("output").add_argument
     add("--format", choices=("table", "csv", "json"), default="table", help="(table)")
+    add("--save", metavar="FILE", help="also write the result, for gpasv_torch.load")
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number or a list of them") from None
+
+
+def _add_levels(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("what to sweep").add_argument
+    levels: dict[str, Any] = {"type": _numbers, "nargs": "+", "metavar": "X"}
+    add("--beta", help="strengths of the graph (0 1 2 4 8 16 32)", **levels)
+    add("--alpha", help="strengths of the column z (0 1 2 4 8 16 32)", **levels)
+    add(
+        "--layout",
+        choices=("grid", "paired", "slices"),
+        help="every pair, side by side, or each alone and then both (grid if levels are given)",
+    )
+    add("--lam-of", nargs="+", metavar="PLAYER", help="players whose lam takes --lam-values")
+    add("--lam-values", help="a larger lam comes later", **levels)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -74,4 +101,14 @@ def build_parser() -> argparse.ArgumentParser:
     add("--beta", type=float, default=1.0, help="of the graph, from 0 to inf (1)")
     add("--alpha", type=float, help="of the column z, by lam = exp(-alpha z) (1)")
     _add_estimation(value)
+
+    sweep = _command(
+        commands,
+        "sweep",
+        "value them under many priorities, with one budget",
+        "train.csv --target label --graph edges.csv --beta 0 1 4 inf --budget 700 --cache run.db",
+    )
+    _add_inputs(sweep)
+    _add_levels(sweep)
+    _add_estimation(sweep)
     return parser

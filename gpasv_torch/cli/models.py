@@ -37,6 +37,11 @@ def _held_out(features: pd.DataFrame, seed: int) -> np.ndarray:
     return np.array([hashlib.sha256(repr((seed, row)).encode()).digest()[0] < 64 for row in rows])
 
 
+def _rows(data: Dataset, rows: np.ndarray) -> Dataset:
+    assert data.sources is not None
+    return Dataset(data.features.iloc[rows], data.target.iloc[rows], data.sources.iloc[rows])
+
+
 def _split(data: Dataset, seed: int) -> tuple[Dataset, Dataset]:
     assert data.sources is not None
     held = _held_out(data.features, seed)
@@ -44,10 +49,7 @@ def _split(data: Dataset, seed: int) -> tuple[Dataset, Dataset]:
     if lost or not held.any():
         whose = f" of {brief_list(lost)}" if lost else ""
         raise ValueError(f"there are too few rows{whose} to hold some out; give --validation")
-    return (
-        Dataset(data.features[~held], data.target[~held], data.sources[~held]),
-        Dataset(data.features[held], data.target[held], None),
-    )
+    return _rows(data, ~held), _rows(data, held)
 
 
 def _is_classification(target: pd.Series, task: str | None) -> bool:
@@ -64,6 +66,9 @@ def training_utility(args: argparse.Namespace) -> tuple[SklearnUtility, str]:
     data = read_dataset(
         args.data, args.target, args.source, ignore=args.ignore, encoding=args.encoding
     )
+    assert data.sources is not None
+    # So that moving a source's rows within the file changes neither a value nor the fingerprint.
+    data = _rows(data, data.sources.to_numpy().argsort(kind="stable"))
     classify = _is_classification(data.target, args.task)
     if args.validation is None:
         data, valid = _split(data, args.seed)

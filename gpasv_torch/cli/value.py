@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import argparse
 
+from gpasv_torch.cli.output import deliver
 from gpasv_torch.cli.problem import estimation_options, load_problem
 from gpasv_torch.distributions.parameters import per_player
 from gpasv_torch.distributions.permutation import GPASVPermutation
 from gpasv_torch.inference.valuation import value
-from gpasv_torch.report.tables import render
 
 
 def run(args: argparse.Namespace) -> None:
@@ -18,4 +18,4 @@ def run(args: argparse.Namespace) -> None:
         alpha = 1.0 if args.alpha is None else args.alpha
         log_lam = log_lam - alpha * per_player("z", problem.z, problem.graph.players)
     dist = GPASVPermutation(problem.graph, log_lam=log_lam, beta=args.beta)
-    print(render(value(dist, problem.utility, **estimation_options(args)), args.format))
+    deliver(value(dist, problem.utility, **estimation_options(args)), args, problem.groups)

@@ -120,7 +120,7 @@ class PriorityGraph:
         they are all integers. An edge given twice counts once, and must have one weight.
         """
         weights: dict[tuple[Hashable, Hashable], float] = {}
-        rounding = np.dtype(np.float64)
+        rounding: np.dtype = np.dtype(np.float64)
         for edge in edges:
             try:
                 if isinstance(edge, str):

@@ -19,6 +19,7 @@ from gpasv_torch.distributions.constraints import check_orders, permutation
 from gpasv_torch.distributions.graph import PriorityGraph
 from gpasv_torch.distributions.lattice import MAX_PLAYERS, require_small
 from gpasv_torch.distributions.parameters import Parameters, as_tensor
+from gpasv_torch.distributions.reweighting import PROBES, ImportanceWeights, warn_if_weak, weigh
 from gpasv_torch.distributions.samplers.choice import Sampler, resolve_sampler
 from gpasv_torch.distributions.samplers.diagnostics import SamplerDiagnostics, summarize
 from gpasv_torch.distributions.samplers.streams import OrderStream
@@ -198,6 +199,41 @@ class GPASVPermutation(TorchDistribution):
         stacked = parameters.stack(parts, len(subsets), n)
         return stacked.expand(*self.batch_shape, -1, -1).movedim(-2, 0)
 
+    def importance_weights(self, orders: Tensor, target: GPASVPermutation) -> ImportanceWeights:
+        """Self-normalised weights that turn this distribution's ``orders`` into ``target``'s.
+
+        Needs no normaliser, so it works at any n. Warns when the weights cannot be trusted.
+
+        :param orders: ``(num_orders, *batch_shape, n)``, as :meth:`sample` gives them.
+        :param target: its batch shape broadcasts against this one's.
+        """
+        if target.players != self.players:
+            raise ValueError("target must have the same players, in the same order")
+        if orders.shape[1:] != self.batch_shape + self.event_shape or not len(orders):
+            raise ValueError(
+                f"orders must have shape (num_orders, *{tuple(self.batch_shape)}, "
+                f"{len(self.players)}), got {tuple(orders.shape)}"
+            )
+        weighed = self._weigh(orders, target, target._sample((PROBES,), 0)[0])
+        warn_if_weak(weighed)
+        return weighed
+
+    def _weigh(self, orders: Tensor, target: GPASVPermutation, probes: Tensor) -> ImportanceWeights:
+        def log_ratio(draws: Tensor) -> Tensor:
+            while draws.dim() < 2 + max(len(self.batch_shape), len(target.batch_shape)):
+                draws = draws.unsqueeze(1)
+            return target.unnormalized_log_prob(draws) - self.unnormalized_log_prob(draws)
+
+        return weigh(log_ratio(orders), log_ratio(probes))
+
+    def _member(self, member: int) -> GPASVPermutation:
+        """One member of the unexpanded batch by itself, with no autograd history."""
+        setting = self._parameters.settings[member]
+        graph = PriorityGraph(setting.weights, self.players)
+        graph._tie_tolerance = setting.tie_tolerance
+        log_lam = setting.tensor(setting.log_lam)
+        return GPASVPermutation(graph, None, setting.beta, log_lam, self._sampler)
+
     def _stream(self, member: int, seed: int) -> OrderStream:
         """An endless sequence of draws from one member of the unexpanded batch."""
         parameters = self._parameters
@@ -214,7 +250,10 @@ class GPASVPermutation(TorchDistribution):
         self, sample_shape: Sequence[int] = ()
     ) -> tuple[Tensor, SamplerDiagnostics]:
         """Draws, and how they were made. For a batch, the figures are those of its worst member."""
-        parameters, seed = self._parameters, global_seed()
+        return self._sample(sample_shape, global_seed())
+
+    def _sample(self, sample_shape: Sequence[int], seed: int) -> tuple[Tensor, SamplerDiagnostics]:
+        parameters = self._parameters
         shape, members = torch.Size((*sample_shape, *self.batch_shape)), parameters.shape.numel()
         orders = torch.empty(
             (shape.numel(), parameters.n), dtype=torch.long, device=parameters.device

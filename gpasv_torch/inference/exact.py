@@ -9,7 +9,7 @@ import torch
 
 from gpasv_torch.distributions.lattice import require_small
 from gpasv_torch.distributions.parameters import Parameters
-from gpasv_torch.inference.estimate import Estimate, Job
+from gpasv_torch.inference.estimate import Estimate, Estimator
 
 
 def relevant_subsets(parameters: Parameters) -> np.ndarray:
@@ -31,13 +31,18 @@ def weighted_sums(parameters: Parameters, subsets: np.ndarray, worth: np.ndarray
     return np.stack([parameters.lattice(m).values(*on_device).cpu().numpy() for m in members])
 
 
-def exact(job: Job, subsets: np.ndarray) -> Estimate:
-    if len(subsets) > job.ledger.budget:
-        raise ValueError(
-            f"method='exact' needs {len(subsets):,} utility calls, more than "
-            f"budget={job.ledger.budget:,}; raise the budget or use method='auto'"
-        )
-    worth = job.ledger.of_subsets(subsets)
-    # A player's coefficients sum to zero, so a large common offset would only cost digits.
-    values = weighted_sums(job.dist._parameters, subsets, worth - worth[0])
-    return Estimate(values, np.zeros_like(values))
+class Exact(Estimator):
+    def prepare(self) -> None:
+        self.subsets, self._worth = relevant_subsets(self.parameters), np.empty(0)
+
+    @property
+    def least_calls(self) -> int:
+        return len(self.subsets)
+
+    def buy(self) -> None:
+        self._worth = self.ledger.of_subsets(self.subsets)
+
+    def estimate(self) -> Estimate:
+        # A player's coefficients sum to zero, so a large common offset would only cost digits.
+        values = weighted_sums(self.parameters, self.subsets, self._worth - self._worth[0])
+        return Estimate(values, np.zeros_like(values), np.zeros_like(values[:, None]))

@@ -4,21 +4,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpasv_torch._compiled import kernel, scramble
+from gpasv_torch._compiled import inline, kernel, scramble
+
+
+@inline
+def _slot(low: int, high: int, known: np.ndarray, slots: np.ndarray) -> int:
+    """Where a key is, or would go, in an open-addressing table."""
+    mask = len(slots) - 1
+    slot = np.int64(scramble(low + scramble(high)) & np.uint64(mask))
+    while slots[slot] >= 0 and (known[slots[slot], 0] != low or known[slots[slot], 1] != high):
+        slot = (slot + 1) & mask
+    return int(slot)
 
 
 @kernel
 def _number(
     keys: np.ndarray, known: np.ndarray, size: int, slots: np.ndarray, numbers: np.ndarray
 ) -> int:
-    """Look keys up in an open-addressing table, appending new ones. Returns the new size."""
-    mask = len(slots) - 1
+    """Look keys up, appending new ones unless ``size`` is negative. Returns the new size."""
     for row in range(len(keys)):
         low, high = keys[row, 0], keys[row, 1]
-        slot = np.int64(scramble(low + scramble(high)) & np.uint64(mask))
-        while slots[slot] >= 0 and (known[slots[slot], 0] != low or known[slots[slot], 1] != high):
-            slot = (slot + 1) & mask
-        if slots[slot] < 0:
+        slot = _slot(low, high, known, slots)
+        if slots[slot] < 0 <= size:
             known[size, 0], known[size, 1], slots[slot] = low, high, size
             size += 1
         numbers[row] = slots[slot]
@@ -49,6 +56,11 @@ class CoalitionIndex:
         self._known, self._slots = np.empty((0, 2), np.uint64), np.empty(0, np.int64)
         self.size = 0
 
+    @property
+    def known(self) -> np.ndarray:
+        """The keys, by number."""
+        return self._known[: self.size]
+
     def keys(self, coalitions: np.ndarray) -> np.ndarray:
         keys = np.zeros((len(coalitions), 2), np.uint64)
         _member_keys(np.ascontiguousarray(coalitions), self._words, keys)
@@ -68,8 +80,16 @@ class CoalitionIndex:
         self.size = _number(flat, self._known, self.size, self._slots, numbers)
         return numbers.reshape(keys.shape[:-1])
 
+    def find(self, keys: np.ndarray) -> np.ndarray:
+        """The numbers of known keys, and -1 for the others."""
+        numbers = np.empty(keys.shape[:-1], np.int64)
+        _number(
+            np.ascontiguousarray(keys).reshape(-1, 2), self._known, -1, self._slots, numbers.ravel()
+        )
+        return numbers
+
     def _rebuild(self, capacity: int) -> None:
-        kept, self._known = self._known[: self.size], np.empty((capacity, 2), np.uint64)
+        kept, self._known = self.known, np.empty((capacity, 2), np.uint64)
         self._slots = np.full(2 * capacity, -1)
         _number(kept, self._known, 0, self._slots, np.empty(len(kept), np.int64))
 

@@ -14,8 +14,10 @@ from gpasv_torch.utilities.evaluation import MAX_BATCH_CELLS, Evaluator
 class Ledger:
     def __init__(self, evaluator: Evaluator, budget: int | None) -> None:
         self.evaluator, self.n = evaluator, len(evaluator.players)
-        self.budget = math.inf if budget is None else budget
+        self.budget: float = math.inf if budget is None else budget
+        self.lowest, self.highest = math.inf, -math.inf  # Of the values seen.
         self._index, self._worth = CoalitionIndex(self.n), np.empty(0)
+        self.streams_prefixes = evaluator.scores_prefixes
         self._untabled = 0  # Coalitions bought past the index.
 
     @property
@@ -36,10 +38,32 @@ class Ledger:
         step = max(1, MAX_BATCH_CELLS // self.n)
         starts = range(0, len(items), step)
         parts = [self.evaluator.coalitions(build(items[at : at + step])) for at in starts]
-        return np.concatenate([np.empty(0), *parts])
+        return self._note_range(np.concatenate([np.empty(0), *parts]))
 
-    def of_coalitions(self, coalitions: np.ndarray) -> np.ndarray:
-        return self._buy(self._index.number(self._index.keys(coalitions)), coalitions.__getitem__)
+    def _note_range(self, worth: np.ndarray) -> np.ndarray:
+        self.lowest = worth.min(initial=self.lowest)
+        self.highest = worth.max(initial=self.highest)
+        return worth
+
+    def price(self, orders: np.ndarray) -> int:
+        """What ``spent`` would be after buying every prefix of these ``(m, n)`` orders."""
+        before = self._index.size
+        self._index.number(self._index.prefix_keys(orders))
+        spent = self.spent
+        self._index.forget_from(before)
+        return spent
+
+    def of_keys(self, keys: np.ndarray, build: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """``keys`` come from a :class:`CoalitionIndex`."""
+        return self._buy(self._index.number(keys), build)
+
+    def of_coalitions(self, coalitions: np.ndarray) -> np.ndarray | None:
+        """Their worth, or None if the budget does not cover them all."""
+        before, numbers = self._index.size, self._index.number(self._index.keys(coalitions))
+        if self.spent > self.budget:
+            self._index.forget_from(before)
+            return None
+        return self._buy(numbers, coalitions.__getitem__)
 
     def of_subsets(self, subsets: np.ndarray) -> np.ndarray:
         """The worth of bit masks that the caller knows to be distinct and not yet bought."""
@@ -50,7 +74,7 @@ class Ledger:
         """The worth of every prefix of ``(rounds, settings, n)`` orders, for as many whole
         rounds as the budget allows."""
         n, settings = self.n, orders.shape[1]
-        if self.evaluator.scores_prefixes:
+        if self.streams_prefixes:
             ends, price = 2 * (self.spent == 0), settings * (n - 1)
             rounds = int(
                 max(0, min(len(orders), (self.budget - self.spent - ends) / max(price, 1e-9)))
@@ -58,7 +82,7 @@ class Ledger:
             if not rounds:
                 return np.empty((0, settings, n + 1))
             self._untabled += rounds * price + ends
-            worth = self.evaluator.prefixes(orders[:rounds].reshape(-1, n))
+            worth = self._note_range(self.evaluator.prefixes(orders[:rounds].reshape(-1, n)))
             return worth.reshape(rounds, settings, n + 1)
 
         flat = orders.reshape(-1, n)
@@ -79,8 +103,12 @@ def unpack(subsets: np.ndarray, n: int) -> np.ndarray:
     return np.unpackbits(as_bytes, axis=1, count=n, bitorder="little").view(bool)
 
 
+def by_player(orders: np.ndarray, by_position: np.ndarray) -> np.ndarray:
+    moved = np.empty(orders.shape)
+    np.put_along_axis(moved, orders, by_position, axis=-1)
+    return moved
+
+
 def contributions(orders: np.ndarray, worth: np.ndarray) -> np.ndarray:
     """Each player's marginal contribution, from the worth of the orders' prefixes."""
-    gains = np.empty(orders.shape)
-    np.put_along_axis(gains, orders, np.diff(worth, axis=-1), axis=-1)
-    return gains
+    return by_player(orders, np.diff(worth))

@@ -2,16 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+import os
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
+from scipy.stats import rankdata
 from torch import Tensor
 
+from gpasv_torch._checks import player_indices, player_names
+from gpasv_torch.distributions.permutation import GPASVPermutation
+from gpasv_torch.inference import storage
+from gpasv_torch.inference.kept import KeptOrders
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+_RANK_DRAWS = 1000
+
+
+def ranks_of(values: np.ndarray) -> np.ndarray:
+    """1 for the largest. Values that differ only by rounding share the better rank."""
+    scale = np.abs(values).max(-1, keepdims=True) + 1e-300
+    return rankdata(-np.round(values / scale, 10), "min", axis=-1).astype(np.int64)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class ValueResult:
     """What :func:`value` returns.
 
@@ -29,23 +45,139 @@ class ValueResult:
     method: str
     utility_calls: int
     diagnostics: dict[str, Any]
+    _error_roots: np.ndarray = field(repr=False)
+    _kept: KeptOrders | None = None
+
+    def _rows(self, tensor: Tensor) -> np.ndarray:
+        return tensor.reshape(-1, len(self.players)).numpy()
+
+    def _labels(self) -> pd.DataFrame:
+        """The columns that tell settings apart, one row a setting."""
+        count = len(self._rows(self.values))
+        return pd.DataFrame(
+            {"setting": range(count)} if self.values.dim() > 1 else {}, range(count)
+        )
+
+    def _frame(self, key: str, names: Iterable[Hashable], **columns: np.ndarray) -> pd.DataFrame:
+        labels, names = self._labels(), list(names)
+        frame = labels.iloc[np.repeat(np.arange(len(labels)), len(names))].reset_index(drop=True)
+        return frame.assign(
+            **{key: names * len(labels)}, **{k: v.ravel() for k, v in columns.items()}
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each player, and for a batch each setting in row-major order."""
-        settings = self.values.numel() // len(self.players)
-        frame = pd.DataFrame(
-            {
-                "player": list(self.players) * settings,
-                "value": self.values.flatten().numpy(),
-                "stderr": self.stderr.flatten().numpy(),
-            }
+        values, stderr = self._rows(self.values), self._rows(self.stderr)
+        return self._frame("player", self.players, value=values, stderr=stderr)
+
+    def group_sums(self, groups: Mapping[Hashable, Iterable[Hashable]]) -> pd.DataFrame:
+        """Each group's total, with an error that allows for correlation between its members.
+
+        :param groups: from a group's name to its players.
+        """
+        member = np.zeros((len(self.players), len(groups)))
+        for column, (name, players) in enumerate(groups.items()):
+            where = f"the group {name!r}"
+            member[player_indices(player_names(players, where), self.players, where), column] = 1
+        stderr, roots = self._rows(self.stderr), self._error_roots
+        unknown = np.isinf(stderr) @ member > 0
+        apart = np.square(np.nan_to_num(stderr, posinf=0)) @ member
+        together, rooted = np.square(roots @ member).sum(1), np.square(roots).sum(1) @ member
+        ratio = np.divide(together, rooted, out=np.ones(rooted.shape), where=rooted > 0)
+        errors = np.where(unknown, np.inf, np.sqrt(apart * ratio))
+        return self._frame("group", groups, value=self._rows(self.values) @ member, stderr=errors)
+
+    def ranks(self) -> pd.DataFrame:
+        """Each player's rank, 1 for the largest value, with a 95% interval for it."""
+        rng, values, bounds = np.random.default_rng(0), self._rows(self.values), []
+        for centre, stderr, root in zip(
+            values, self._rows(self.stderr), self._error_roots, strict=True
+        ):
+            if np.isinf(stderr).any():
+                bounds.append(np.broadcast_to([[1], [len(centre)]], (2, len(centre))))
+                continue
+            norms = np.linalg.norm(root, axis=0)
+            noise = rng.normal(size=(_RANK_DRAWS, len(root))) @ (root / (norms + 1e-300))
+            noise = np.where(norms > 0, noise, rng.normal(size=noise.shape))
+            drawn = ranks_of(centre + stderr * noise)
+            bounds.append(np.quantile(drawn, [0.025, 0.975], axis=0, method="nearest"))
+        ranks, (best, worst) = ranks_of(values), np.stack(bounds, 1)
+        limits = {"best": np.minimum(best, ranks), "worst": np.maximum(worst, ranks)}
+        return self._frame("player", self.players, rank=ranks, **limits)
+
+    def reweight(self, dist: GPASVPermutation) -> ValueResult:
+        """The values under other priorities, from the kept orders and with no utility call.
+
+        Needs ``value(..., keep_orders=True)``. Warns when the orders are too far from ``dist``.
+        """
+        if self._kept is None:
+            raise ValueError("reweight needs a result made with keep_orders=True")
+        estimate = self._kept.reweight(dist, self.players)
+        return ValueResult(
+            **estimate.fields(dist),
+            players=self.players,
+            method="snis",
+            utility_calls=0,
+            _kept=self._kept,
         )
-        if self.values.dim() > 1:
-            frame.insert(0, "setting", np.repeat(np.arange(settings), len(self.players)))
-        return frame
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned file that :func:`load` reads. It holds no pickle."""
+        storage.save(self, path)
 
     def __repr__(self) -> str:
         table = self.to_frame().to_string(index=False, max_rows=24)
         return (
             f"{type(self).__name__}({self.method}, {self.utility_calls:,} utility calls)\n{table}"
         )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class SweepResult(ValueResult):
+    """What :func:`sweep` returns: values of shape ``(settings, n)``, and their labels.
+
+    :param settings: one row a setting, with the columns ``alpha``, ``beta`` and, if swept, ``lam``.
+    :param mean_positions: ``(settings, n)``, where 0 is first.
+    :param position_stderr: their standard errors; 0 when exact.
+    """
+
+    settings: pd.DataFrame
+    mean_positions: Tensor
+    position_stderr: Tensor
+
+    def _labels(self) -> pd.DataFrame:
+        return self.settings
+
+    def to_frame(self) -> pd.DataFrame:
+        return super().to_frame().assign(mean_position=self.mean_positions.flatten().numpy())
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan:
+    """What a dry run returns. The same call without ``dry_run`` does exactly this.
+
+    :param utility_calls: the calls that would be paid for; with a ``target_stderr``, the most.
+    :param cache_hits: the coalitions that a cache already holds.
+    :param seed: pass it on, if the dry run was given none.
+    """
+
+    method: str
+    utility_calls: int
+    cache_hits: int
+    seed: int
+    players: tuple[Hashable, ...] = field(repr=False)
+    _packed: list[np.ndarray] = field(repr=False)
+
+    @property
+    def coalitions(self) -> Tensor:
+        """The coalitions to evaluate, as a bool tensor ``(utility_calls, n)``."""
+        if sum(map(len, self._packed)) != self.utility_calls:
+            raise ValueError("this utility scores whole orders, so no coalitions are listed")
+        n = len(self.players)
+        packed = np.concatenate([np.empty((0, (n + 7) // 8), np.uint8), *self._packed])
+        return torch.from_numpy(np.unpackbits(packed, axis=1, count=n).view(bool))
+
+
+def load(path: str | os.PathLike[str]) -> ValueResult:
+    """Read a result that :meth:`ValueResult.save` wrote."""
+    return storage.load(path, [ValueResult, SweepResult, KeptOrders])

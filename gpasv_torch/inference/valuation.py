@@ -1,76 +1,90 @@
-"""The ``value`` function: check the request, choose a method, state the cost, run it."""
+"""The ``value`` function."""
 
 from __future__ import annotations
 
-import sys
-from functools import partial
+from typing import Literal, TypedDict, Unpack, overload
 
-import torch
-from tqdm import tqdm
-
-from gpasv_torch._checks import check_choice, count_argument
-from gpasv_torch._compiled import global_seed
-from gpasv_torch.distributions.lattice import MAX_PLAYERS
+from gpasv_torch._checks import check_options
 from gpasv_torch.distributions.permutation import GPASVPermutation
-from gpasv_torch.inference.estimate import Job
-from gpasv_torch.inference.exact import exact, relevant_subsets
-from gpasv_torch.inference.ledger import Ledger
-from gpasv_torch.inference.permutation import permutation
-from gpasv_torch.inference.result import ValueResult
-from gpasv_torch.utilities.evaluation import Evaluator
+from gpasv_torch.inference.request import Request
+from gpasv_torch.inference.result import Plan, ValueResult
+from gpasv_torch.utilities.executors import RayExecutor
 from gpasv_torch.utilities.protocol import Utility
 
-METHODS = ("auto", "exact", "permutation")
+
+class RunOptions(TypedDict, total=False):
+    n_jobs: int | None
+    executor: str | RayExecutor | None
+    batch_size: int | None
+    progress: bool
 
 
+class Options(RunOptions, total=False):
+    target_stderr: float | None
+    keep_orders: bool
+
+
+@overload
 def value(
     dist: GPASVPermutation,
     utility: Utility,
+    method: str = ...,
+    budget: int | None = ...,
+    num_orders: int | None = ...,
+    seed: int | None = ...,
+    *,
+    dry_run: Literal[False] = ...,
+    **options: Unpack[Options],
+) -> ValueResult: ...
+@overload
+def value(
+    dist: GPASVPermutation,
+    utility: Utility | None,
+    method: str = ...,
+    budget: int | None = ...,
+    num_orders: int | None = ...,
+    seed: int | None = ...,
+    *,
+    dry_run: Literal[True],
+    **options: Unpack[Options],
+) -> Plan: ...
+def value(
+    dist: GPASVPermutation,
+    utility: Utility | None,
     method: str = "auto",
     budget: int | None = None,
     num_orders: int | None = None,
     seed: int | None = None,
     *,
-    progress: bool = True,
-) -> ValueResult:
-    """Each player's expected marginal contribution to ``utility`` under ``dist``."""
+    dry_run: bool = False,
+    **options: Unpack[Options],
+) -> ValueResult | Plan:
+    """Each player's expected marginal contribution to ``utility`` under ``dist``.
+
+    A batched ``dist`` shares its utility calls across the batch.
+
+    :param method: ``"auto"`` is ``"exact"`` when the budget covers every coalition that matters,
+        ``"permutation"`` when orders are asked for, and ``"pooled"`` otherwise. ``"snis"``,
+        ``"linear"`` and ``"quadratic"`` are the paper's other estimators.
+    :param budget: the most distinct coalitions to use, for the whole batch, cached ones included.
+    :param num_orders: orders for each setting. For ``"linear"`` and ``"quadratic"``, the
+        utility-free ones.
+    :param seed: fixes the result; by default it comes from torch's global generator.
+    :param dry_run: evaluate nothing, and return the :class:`Plan`. ``utility`` may be None.
+    :param target_stderr: stop early, once every standard error is below this.
+    :param keep_orders: keep what :meth:`ValueResult.reweight` needs.
+    :param n_jobs: worker processes, or -1 for one a core. With Ray, the tasks in flight.
+    :param executor: ``"ray"`` or a :class:`RayExecutor`, to run the utility on Ray.
+    :param batch_size: coalitions in one call; by default, about a quarter of a second's worth.
+    :param progress: state the cost and show a bar on stderr, when the work is long.
+
+    >>> import torch
+    >>> dist = GPASVPermutation(torch.tensor([[0, 1], [0, 0]]), beta=float("inf"))
+    >>> value(dist, lambda coalitions: coalitions.any(-1)).values.tolist()
+    [1.0, 0.0]
+    """
     if not isinstance(dist, GPASVPermutation):
         raise TypeError(f"dist must be a GPASVPermutation, got {type(dist).__name__}")
-    check_choice("method", method, METHODS)
-    budget = None if budget is None else count_argument("budget", budget)
-    num_orders = None if num_orders is None else count_argument("num_orders", num_orders)
-    seed = global_seed() if seed is None else count_argument("seed", seed, 0)
-    parameters, n = dist._parameters, len(dist.players)
-    settings = parameters.shape.numel()
-    if method == "exact" and num_orders:
-        raise ValueError("num_orders has no meaning for method='exact'")
-    unlimited = budget is None and num_orders is None
-    if unlimited and method != "exact":
-        budget = max(4096, 40 * n * settings)
-    if method == "exact" or (method == "auto" and n <= MAX_PLAYERS and not num_orders):
-        subsets = relevant_subsets(parameters)
-        method = "exact" if method == "exact" or len(subsets) <= (budget or 0) else "permutation"
-    if method == "exact":
-        run, most = partial(exact, subsets=subsets), len(subsets)
-    else:
-        method, run = "permutation", partial(permutation)
-        if budget is not None and budget < min(2**n, settings * (n - 1) + 2):
-            raise ValueError(f"budget={budget} does not pay for one order of each setting")
-        most = min(budget or 2**n, (num_orders or 2**n) * settings * (n - 1) + 2)
-    if progress and unlimited and most > 256:
-        print(f"gpasv: method {method!r} needs up to {most:,} utility calls", file=sys.stderr)
-    with tqdm(total=most, unit="call", delay=2, disable=not progress, leave=False) as bar:
-        evaluator = Evaluator(utility, dist.players, bar.update)
-        estimate = run(Job(dist, Ledger(evaluator, budget), seed, num_orders))
-    values, stderr = (
-        torch.from_numpy(array).view(*parameters.shape, n).expand(*dist.batch_shape, n).clone()
-        for array in (estimate.values, estimate.stderr)
-    )
-    return ValueResult(
-        values=values,
-        stderr=stderr,
-        players=evaluator.players,
-        method=method,
-        utility_calls=evaluator.calls,
-        diagnostics=estimate.diagnostics,
-    )
+    check_options("value", options, Options.__annotations__)
+    request = Request(method=method, budget=budget, num_orders=num_orders, seed=seed, **options)
+    return request.plan(dist, utility) if dry_run else request.execute(dist, utility)

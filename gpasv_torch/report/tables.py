@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from gpasv_torch.inference.result import ValueResult
+from gpasv_torch.inference.result import Plan, ValueResult
 
 
 def _printable(cell: Any) -> Any:
@@ -32,16 +32,31 @@ def as_csv(frame: pd.DataFrame) -> str:
 def summary(result: ValueResult) -> str:
     trust = "exact" if result.method == "exact" else "value ± 1.96 stderr is a 95% interval"
     made = "" if result.method == "exact" else f"method {result.method}, "
-    return f"{made}{result.utility_calls:,} utility calls; {trust}"
+    hits = result.diagnostics.get("cache_hits")
+    reused = f" and {hits:,} from the cache" if hits else ""
+    return f"{made}{result.utility_calls:,} utility calls{reused}; {trust}"
 
 
-def render(result: ValueResult, form: str) -> str:
-    frame = result.to_frame()
+def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    """JSON has no infinity, so it is written as text."""
+    return frame.astype(object).replace(float("inf"), "inf").to_dict("records")
+
+
+def render(result: ValueResult, form: str, groups: dict[Any, list[Any]]) -> str:
+    tables = {"values": result.to_frame()} | (
+        {"groups": result.group_sums(groups)} if groups else {}
+    )
     if form == "csv":
-        return as_csv(frame)
+        return as_csv(tables["values"])
     if form == "table":
-        return f"{as_text(frame)}\n\n{summary(result)}"
-    # JSON has no infinity, so it is written as text.
-    rows = frame.astype(object).replace(float("inf"), "inf").to_dict("records")
+        return "\n\n".join([*map(as_text, tables.values()), summary(result)])
     about = {"method": result.method, "utility_calls": result.utility_calls}
-    return json.dumps({**about, "diagnostics": result.diagnostics, "values": rows}, indent=1)
+    records = {name: _records(frame) for name, frame in tables.items()}
+    return json.dumps({**about, "diagnostics": result.diagnostics, **records}, indent=1)
+
+
+def render_plan(plan: Plan, form: str) -> str:
+    figures = {name: getattr(plan, name) for name in ("method", "utility_calls", "cache_hits")}
+    if form == "json":
+        return json.dumps(figures)
+    return (as_csv if form == "csv" else as_text)(pd.DataFrame([figures]))

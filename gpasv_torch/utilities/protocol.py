@@ -20,13 +20,14 @@ class Utility(Protocol):
     - ``players``, the names of its columns. They are matched to the graph's by name.
     - ``score_prefixes(orders)``, from int64 orders ``(m, n)`` to the worth of every prefix,
       ``(m, n + 1)``, the empty one first. Estimators that walk along orders then use it.
+    - ``fingerprint``, anything that changes whenever its answers do, for a cache to check.
     """
 
     def __call__(self, coalitions: Tensor, /) -> Any: ...
 
 
 def members(coalition: np.ndarray, players: Sequence[Hashable]) -> list[Hashable]:
-    return [players[index] for index in np.flatnonzero(coalition)]
+    return [players[index] for index in np.flatnonzero(coalition).tolist()]
 
 
 def describe(coalition: np.ndarray, players: Sequence[Hashable]) -> str:
@@ -85,21 +86,38 @@ class OneAtATime:
     def _score(self, coalition: np.ndarray) -> Any:
         raise NotImplementedError
 
+    def _checked_score(self, coalition: np.ndarray) -> float:
+        try:
+            return as_numbers(self._score(coalition), (1,))[0]
+        except Exception as error:
+            error.add_note(f"while scoring {describe(coalition, self.players)}")
+            raise
+
     def __call__(self, coalitions: Tensor) -> Tensor:
         rows = as_coalitions(coalitions, len(self.players))
-        worth = np.empty(len(rows))
-        for index, row in enumerate(rows):
-            try:
-                worth[index] = as_numbers(self._score(row), (1,))[0]
-            except Exception as error:
-                error.add_note(f"while scoring {describe(row, self.players)}")
-                raise
-        return torch.from_numpy(worth)
+        return torch.tensor([self._checked_score(row) for row in rows], dtype=torch.float64)
+
+
+class Remembering:
+    """A wrapper that keeps the values of ``utility``, which runs wherever the executor says."""
+
+    utility: Any
+
+    def _recall(self, coalitions: np.ndarray) -> np.ndarray:
+        """NaN where a coalition is not known yet."""
+        raise NotImplementedError
+
+    def _remember(self, coalitions: np.ndarray, worth: np.ndarray) -> None:
+        raise NotImplementedError
 
 
 class _FunctionUtility(OneAtATime):
     def __init__(self, function: Callable[[frozenset], Any], players: Iterable[Hashable]) -> None:
         self.function, self.players = function, player_names(players)
+
+    @property
+    def fingerprint(self) -> Any:
+        return self.function
 
     def _score(self, coalition: np.ndarray) -> Any:
         return self.function(frozenset(members(coalition, self.players)))

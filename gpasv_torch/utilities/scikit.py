@@ -22,6 +22,14 @@ def assign_rows(groups: Iterable[Hashable] | None, rows: int) -> tuple[tuple, np
     return player_names(index, "groups"), owners
 
 
+def rows_by_name(players: tuple, owners: np.ndarray) -> np.ndarray:
+    """An order of the rows that does not depend on where in a file each player's rows stand."""
+    keys = [(0, name) if isinstance(name, int) else (1, repr(name)) for name in players]
+    return np.argsort(
+        np.argsort(sorted(range(len(keys)), key=keys.__getitem__))[owners], kind="stable"
+    )
+
+
 def _row_count(data: Any) -> int:
     return data.shape[0] if hasattr(data, "shape") else len(data)
 
@@ -74,6 +82,7 @@ class SklearnUtility(OneAtATime):
                     f"{_row_count(features)} and {len(labels)}"
                 )
         self.players, self._owners = assign_rows(groups, len(y))
+        self._by_name = rows_by_name(self.players, self._owners)
         self._X = X.tocsr() if hasattr(X, "tocsr") else X
         self._y, self._X_valid, self._y_valid = np.asarray(y), X_valid, np.asarray(y_valid)
         options = estimator.get_params()
@@ -91,6 +100,13 @@ class SklearnUtility(OneAtATime):
         check_scoring(estimator, scoring)
         self._scoring, self._empty_score = scoring, empty_score
 
+    @property
+    def fingerprint(self) -> Any:
+        names = [self.players[owner] for owner in self._owners[self._by_name]]
+        training = names, _take(self._X, self._by_name), self._y[self._by_name]
+        rules = self._estimator, self._scoring, self._empty_score, self._min_rows
+        return training, self._X_valid, self._y_valid, rules
+
     def _score(self, coalition: np.ndarray) -> float:
         from sklearn.base import clone
         from sklearn.dummy import DummyClassifier, DummyRegressor
@@ -98,7 +114,7 @@ class SklearnUtility(OneAtATime):
 
         from gpasv_torch.utilities.all_classes import with_all_classes
 
-        rows = np.flatnonzero(coalition[self._owners])
+        rows = self._by_name[coalition[self._owners[self._by_name]]]
         if not len(rows) and self._empty_score is not None:
             return self._empty_score
         labels = self._y[rows] if len(rows) else self._y_valid

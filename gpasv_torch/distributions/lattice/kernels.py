@@ -250,13 +250,22 @@ def share_pass(
 def fill_coefficients(
     subsets: np.ndarray, terms: Terms, forward: np.ndarray, onward: np.ndarray, out: np.ndarray
 ) -> None:
+    n = len(terms.log_lam)
     for row in range(len(subsets)):
-        for k in range(len(terms.log_lam)):
-            without, together = subsets[row] & ~(1 << k), subsets[row] | (1 << k)
-            step = math.exp(
+        for k in range(n):
+            without, together = (
+                np.uint32(subsets[row] & ~(1 << k)),
+                np.uint32(subsets[row] | 1 << k),
+            )
+            out[row, k] = (
                 forward[without] + _log_step(terms, without, together, k) + onward[together]
             )
-            out[row, k] = step * (2 * ((subsets[row] >> k) & 1) - 1)
+    logs = out.reshape(-1)
+    for cell in range(len(logs)):
+        logs[cell] = simd_exp(logs[cell])
+    for row in range(len(subsets)):
+        for k in range(n):
+            out[row, k] *= 2 * ((subsets[row] >> k) & 1) - 1
 
 
 @kernel

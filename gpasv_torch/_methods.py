@@ -1,0 +1,3 @@
+"""The estimators' names, kept where the command can read them without importing torch."""
+
+METHODS = ("auto", "exact", "permutation", "snis", "linear", "quadratic", "pooled")

@@ -1,0 +1,107 @@
+"""Standard errors, and how different players' errors go together."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+# Up to this many players the covariance is kept whole; beyond, as a random sketch of this rank.
+_RANK = 129
+
+
+def small_sample_factor(degrees: Any) -> Any:
+    """Widens a standard error so that ±1.96 of it is Student's 95% interval."""
+    return special.stdtrit(degrees, 0.975) / special.ndtri(0.975)
+
+
+class Scatter:
+    """Σ x xᵀ over many vectors x, in at most ``_RANK`` rows."""
+
+    def __init__(self, width: int) -> None:
+        self._whole = width <= _RANK
+        self._sums = np.zeros((min(width, _RANK), width))
+        self._rng = np.random.default_rng(0)
+
+    def add(self, rows: Any) -> Scatter:
+        if self._whole:
+            self._sums += rows.T @ rows
+        else:
+            slots, count = self._rng.integers(2 * _RANK, size=rows.shape[0]), rows.shape[0]
+            mix = sparse.csr_array(
+                (slots % 2 * 2.0 - 1, (slots // 2, np.arange(count))), (_RANK, count)
+            )
+            self._sums += mix @ rows
+        return self
+
+    def root(self) -> np.ndarray:
+        """R with RᵀR equal to the scatter."""
+        if not self._whole:
+            return self._sums
+        sizes, directions = np.linalg.eigh(self._sums)
+        return (directions * np.sqrt(np.maximum(sizes, 0))).T
+
+
+def root_of(rows: Any) -> np.ndarray:
+    return Scatter(rows.shape[1]).add(rows).root()
+
+
+def weighted_mean(
+    vectors: np.ndarray, weights: np.ndarray, units: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean, its standard error and its error root. Vectors of different ``units`` are
+    independent, and the weights sum to 1."""
+    mean, units = weights @ vectors, np.unique(units, return_inverse=True)[1]
+    by_unit = sparse.csr_array((weights, (units, np.arange(len(units)))))
+    errors, squares = by_unit @ (vectors - mean), np.square(by_unit.sum(1)).sum()
+    if not 0 < squares < 1 - 1e-9:
+        return mean, np.full(len(mean), np.inf), root_of(errors)
+    spread = np.sqrt(np.square(errors).sum(0) / (1 - squares))
+    return mean, spread * small_sample_factor(max(1, 1 / squares - 1)), root_of(errors)
+
+
+def sampling_units(count: int, num_chains: int) -> np.ndarray:
+    return np.arange(count) % (num_chains or count)
+
+
+class RunningMean:
+    """The mean of a stream's vectors and its error, in memory that does not grow.
+
+    For chains the error comes from the spread of the chains' own means, which holds however
+    strongly each chain's draws are correlated.
+    """
+
+    def __init__(self, n: int, num_chains: int) -> None:
+        self._by_chain, self.count = num_chains > 0, 0
+        self._sums = np.zeros((max(num_chains, 1), n))
+        self._origin, self._squares, self._scatter = np.zeros(n), np.zeros(n), Scatter(n + 1)
+
+    def add(self, vectors: np.ndarray) -> None:
+        if not self.count and len(vectors):
+            self._origin = vectors[0].copy()  # So that the variance does not cancel.
+        groups, centred = len(self._sums), vectors - self._origin
+        if not self._by_chain:
+            self._squares += np.einsum("ij,ij->j", centred, centred)
+            self._scatter.add(np.column_stack([centred, np.ones(len(centred))]))
+        for row in range(min(groups, len(vectors))):
+            self._sums[(self.count + row) % groups] += centred[row::groups].sum(0)
+        self.count += len(vectors)
+
+    def summary(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As :func:`weighted_mean` gives."""
+        count, groups = self.count, len(self._sums)
+        if self._by_chain:
+            lengths = ((count - np.arange(groups) + groups - 1) // groups)[:count]
+            means = self._origin + self._sums[:count] / lengths[:, None]
+            return weighted_mean(means, lengths / count, np.arange(len(means)))
+        offset, root = self._sums[0] / count, self._scatter.root()
+        stderr = np.full(len(offset), np.inf)
+        if count > 1:
+            variance = np.maximum(self._squares / count - offset**2, 0) / (count - 1)
+            stderr = np.sqrt(variance) * small_sample_factor(count - 1)
+        return (
+            self._origin + offset,
+            stderr,
+            root_of((root[:, :-1] - root[:, -1:] * offset) / count),
+        )

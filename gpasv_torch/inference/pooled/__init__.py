@@ -1,0 +1,1 @@
+"""The pooled estimator: a surrogate valued for free, corrected by its sampled residuals."""

@@ -1,0 +1,71 @@
+"""Covariances between the worth of two coalitions, for the surrogate to mix.
+
+Each depends only on the two sizes ``s`` and ``t`` and on the overlap ``j``, so it favours no
+player. Between them they describe additive, averaging, best-member, all-needed and noisy games.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+Covariance = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+
+def _centred(s: np.ndarray, t: np.ndarray, j: np.ndarray, n: int) -> np.ndarray:
+    """The inner product of two membership vectors, each less its mean."""
+    return j - s * t / n
+
+
+def _one_end(n: int) -> list[Covariance]:
+    """Games in which small coalitions differ most."""
+
+    def scale(s: np.ndarray, t: np.ndarray) -> np.ndarray:
+        return (s > 0) * (t > 0) / np.maximum(s * t, 1)
+
+    rates = 1.6 / 2.0 ** np.arange(np.log2(n) + 1)
+    return [
+        lambda s, t, j: 1.0 * (s == 0) * (t == 0),
+        *(lambda s, t, j, p=p: scale(s, t) ** p for p in (0.5, 1, 2)),
+        *(lambda s, t, j, p=p: (s == t) * scale(s, t) ** p for p in (1, 3)),
+        *(lambda s, t, j, p=p: _centred(s, t, j, n) * scale(s, t) ** p for p in (0.5, 1, 2, 3)),
+        *(lambda s, t, j, p=p: _centred(s, t, j, n) ** 2 * scale(s, t) ** p for p in (1, 2, 3)),
+        *(lambda s, t, j, p=p: _centred(s, t, j, n) ** 3 * scale(s, t) ** p for p in (2, 3)),
+        *(lambda s, t, j, p=p: (s + t == 2 * j) * scale(s, t) ** p for p in (0.5, 1, 2, 4)),
+        # Each of many random sets pays once the coalition meets it.
+        *(lambda s, t, j, r=r: np.exp(-r * (s + t - j)) - np.exp(-r * (s + t)) for r in rates),
+        *(lambda s, t, j, r=r: np.exp(-r * (s + t)) for r in rates),
+        *(
+            lambda s, t, j, r=r, p=p: np.exp(-r * (s + t - 2 * j)) * scale(s, t) ** p
+            for r in (2 / n, 6 / n)
+            for p in (0.5, 1, 2)
+        ),
+    ]
+
+
+def covariances(n: int) -> list[Covariance]:
+    def near(s: np.ndarray, t: np.ndarray, width: float) -> np.ndarray:
+        return np.exp(-(((s - t) / (width * n)) ** 2))
+
+    def middle(s: np.ndarray, t: np.ndarray, width: float) -> np.ndarray:
+        return np.exp(-((s - n / 2) ** 2 + (t - n / 2) ** 2) / (width * n) ** 2)
+
+    one_end = _one_end(n)
+    return [
+        *one_end,
+        *(lambda s, t, j, f=f: f(n - s, n - t, n - s - t + j) for f in one_end),
+        lambda s, t, j: np.ones(np.shape(j)),
+        lambda s, t, j: 1.0 * j,
+        lambda s, t, j: 1.0 * (s == t),
+        lambda s, t, j: 1.0 * (s + t == 2 * j),
+        lambda s, t, j: _centred(s, t, j, n) ** 2,
+        *(lambda s, t, j, w=w: near(s, t, w) for w in (0.15, 0.5)),
+        *(lambda s, t, j, w=w: near(s, t, w) * _centred(s, t, j, n) for w in (0.15, 0.5)),
+        *(lambda s, t, j, r=r: np.exp(-r * (s + t - 2 * j) / n) for r in (1, 3, 8)),
+        *(
+            lambda s, t, j, w=w, r=r: middle(s, t, w) * np.exp(-r * (s + t - 2 * j) / n)
+            for w in (0.15, 0.3)
+            for r in (2, 8, 40)
+        ),
+    ]

@@ -1,0 +1,83 @@
+"""Results on disk: a NumPy zip archive with a JSON header. docs/formats.md describes it."""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from gpasv_torch._atomic import write_atomically
+
+FORMAT = "gpasv-result"
+FORMAT_VERSION = 1
+
+
+def _encode(thing: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """JSON in which every object is ``{kind: content}``. Arrays go to ``arrays``."""
+    if isinstance(thing, (np.ndarray, torch.Tensor)):
+        name = f"array{len(arrays)}"
+        arrays[name] = np.asarray(thing)
+        return {"array" if isinstance(thing, np.ndarray) else "tensor": name}
+    if isinstance(thing, pd.DataFrame):
+        return {"frame": {name: _encode(thing[name].to_numpy(), arrays) for name in thing}}
+    if dataclasses.is_dataclass(thing):
+        fields = {
+            f.name: _encode(getattr(thing, f.name), arrays) for f in dataclasses.fields(thing)
+        }
+        return {type(thing).__name__: fields}
+    if isinstance(thing, dict):
+        return {"dict": {key: _encode(item, arrays) for key, item in thing.items()}}
+    if isinstance(thing, (list, tuple)):
+        items = [_encode(item, arrays) for item in thing]
+        return items if isinstance(thing, list) else {"tuple": items}
+    if thing is None or isinstance(thing, (str, int, float)):
+        return thing
+    raise TypeError(f"cannot save {thing!r}: names must be text, numbers, or tuples of those")
+
+
+def _decode(node: Any, archive: Any, classes: Sequence[type]) -> Any:
+    if isinstance(node, list):
+        return [_decode(item, archive, classes) for item in node]
+    if not isinstance(node, dict):
+        return node
+    ((kind, content),) = node.items()
+    if kind in ("array", "tensor"):
+        return archive[content] if kind == "array" else torch.from_numpy(archive[content])
+    if kind == "tuple":
+        return tuple(_decode(content, archive, classes))
+    builders: dict[str, Any] = {"dict": dict, "frame": lambda **columns: pd.DataFrame(columns)}
+    builders |= {known.__name__: known for known in classes}
+    return builders[kind](**{key: _decode(item, archive, classes) for key, item in content.items()})
+
+
+def save(result: Any, path: str | os.PathLike[str]) -> None:
+    arrays: dict[str, Any] = {}
+    header = {"format": FORMAT, "version": FORMAT_VERSION, "result": _encode(result, arrays)}
+    content = io.BytesIO()
+    np.savez_compressed(content, header=np.array(json.dumps(header)), **arrays)
+    write_atomically(path, content.getvalue())
+
+
+def load(path: str | os.PathLike[str], classes: Sequence[type]) -> Any:
+    with open(path, "rb") as file:
+        try:
+            archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
+            header = json.loads(str(archive["header"]))
+            if header["format"] != FORMAT:
+                raise KeyError("format")
+            if header["version"] <= FORMAT_VERSION:
+                return _decode(header["result"], archive, classes)
+        except (zipfile.BadZipFile, zlib.error, KeyError, TypeError, ValueError, EOFError) as error:
+            raise ValueError(
+                f"{path} is not a saved gpasv result, or is damaged ({error})"
+            ) from None
+    raise ValueError(f"{path} has format {header['version']}; upgrade gpasv-torch to read it")

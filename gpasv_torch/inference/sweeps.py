@@ -1,0 +1,157 @@
+"""The ``sweep`` function: build a batch of settings, value it, and label the result."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable, Iterable
+from typing import Any, Literal, Unpack, overload
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gpasv_torch._checks import check_choice, check_options, player_indices, player_names
+from gpasv_torch._compiled import child_seed
+from gpasv_torch.distributions.graph import PriorityGraph
+from gpasv_torch.distributions.lattice import MAX_PLAYERS
+from gpasv_torch.distributions.parameters import as_tensor, per_player
+from gpasv_torch.distributions.permutation import GPASVPermutation
+from gpasv_torch.distributions.samplers.choice import Sampler
+from gpasv_torch.inference.errors import RunningMean
+from gpasv_torch.inference.request import Request
+from gpasv_torch.inference.result import Plan, SweepResult
+from gpasv_torch.inference.valuation import Options
+from gpasv_torch.utilities.evaluation import match_players
+from gpasv_torch.utilities.protocol import Utility
+
+_POSITION_ORDERS = 512
+
+
+class SweepOptions(Options, total=False):
+    method: str
+    budget: int | None
+    num_orders: int | None
+    seed: int | None
+
+
+def _levels(name: str, given: Any) -> list[float]:
+    levels = as_tensor(name, given).detach().double()
+    if levels.dim() > 1 or not levels.numel() or levels.isnan().any():
+        raise ValueError(f"{name} must be a number or a list of numbers, got {given!r}")
+    return levels.reshape(-1).tolist()
+
+
+def _pairs(alphas: list[float], betas: list[float], layout: str) -> list[tuple[float, float]]:
+    check_choice("layout", layout, ("grid", "paired", "slices"))
+    if layout == "grid":
+        return list(itertools.product(alphas, betas))
+    if len(alphas) != len(betas):
+        raise ValueError(f"layout={layout!r} needs as many values of alpha as of beta")
+    together = list(zip(alphas, betas, strict=True))
+    if layout == "paired":
+        return together
+    alone = [(alpha, betas[0]) for alpha in alphas] + [(alphas[0], beta) for beta in betas]
+    return list(dict.fromkeys(alone + together))
+
+
+def _mean_positions(dist: GPASVPermutation, seed: int) -> tuple[Tensor, Tensor]:
+    n = len(dist.players)
+    if n <= MAX_PLAYERS:
+        means = dist.position_probs().cpu() @ torch.arange(n, dtype=torch.float64)
+        return means, torch.zeros_like(means)
+    summaries = []
+    for member in range(len(dist.beta)):
+        stream = dist._stream(member, child_seed(seed, 2))
+        mean = RunningMean(n, stream.num_chains)
+        mean.add(stream.draw(_POSITION_ORDERS).argsort(-1).double().cpu().numpy())
+        summaries.append(mean.summary()[:2])
+    means, stderr = torch.from_numpy(np.stack(summaries, 1))
+    return means, stderr
+
+
+@overload
+def sweep(
+    graph: PriorityGraph | Tensor,
+    utility: Utility | None,
+    *,
+    dry_run: Literal[True],
+    **arguments: Any,
+) -> Plan: ...
+@overload
+def sweep(graph: PriorityGraph | Tensor, utility: Utility, **arguments: Any) -> SweepResult: ...
+def sweep(  # type: ignore[misc]
+    graph: PriorityGraph | Tensor,
+    utility: Utility | None,
+    *,
+    z: Any = None,
+    alpha: Any = None,
+    beta: Any = 1.0,
+    layout: str = "grid",
+    lam: Any = None,
+    lam_of: Hashable | Iterable[Hashable] = None,
+    lam_values: Any = None,
+    sampler: str | Sampler = "auto",
+    dry_run: bool = False,
+    **options: Unpack[SweepOptions],
+) -> SweepResult | Plan:
+    """Values under many priorities, with one budget for all. Takes every option of :func:`value`.
+
+    :param z: a score for each player. λ is ``lam * exp(-alpha * z)``, so a high score comes early.
+    :param alpha: one value or a list; 1 by default when there is a ``z``.
+    :param beta: one value or a list.
+    :param layout: ``"grid"`` takes every pair of α and β, and ``"paired"`` takes them side by
+        side. ``"slices"`` is the paper's: from the first pair, α alone, β alone, then both.
+    :param lam: λ before α acts; 1 by default.
+    :param lam_of: a player, or a list of players, whose ``lam`` takes each of ``lam_values``.
+
+    >>> graph = PriorityGraph.from_edges([("original", "copy")])
+    >>> result = sweep(graph, lambda coalitions: coalitions.any(-1), beta=[0, float("inf")])
+    >>> result.values.tolist()
+    [[0.5, 0.5], [1.0, 0.0]]
+    """
+    check_options("sweep", options, SweepOptions.__annotations__)
+    base = GPASVPermutation(graph)
+    players = base.players if utility is None else match_players(base.players, utility)[0]
+    if alpha is not None and z is None and any(_levels("alpha", alpha)):
+        raise ValueError("alpha needs z, a score for each player")
+    if (lam_of is None) != (lam_values is None):
+        raise ValueError("lam_of and lam_values go together")
+    alphas = _levels("alpha", float(z is not None) if alpha is None else alpha)
+    settings = pd.DataFrame(
+        _pairs(alphas, _levels("beta", beta), layout), columns=["alpha", "beta"]
+    )
+    scores = per_player("z", 0.0 if z is None else z, players).detach().cpu().double()
+    log_lam = GPASVPermutation(
+        graph, None if lam is None else per_player("lam", lam, players)
+    ).log_lam
+    if log_lam.dim() > 1 or scores.dim() > 1:
+        raise ValueError("sweep takes one graph, one lam and one z; use value for other batches")
+    if not (scores.isfinite().all() and np.isfinite(alphas).all()):
+        raise ValueError("z and alpha must be finite")
+
+    if lam_of is not None:
+        settings = settings.merge(pd.Series(_levels("lam_values", lam_values), name="lam"), "cross")
+        if not settings["lam"].between(0, np.inf, inclusive="neither").all():
+            raise ValueError(f"lam_values must be positive and finite, got {lam_values!r}")
+    columns = {name: torch.tensor(settings[name].to_numpy()) for name in settings}
+    log_lam = log_lam.detach().cpu().repeat(len(settings), 1)
+    if lam_of is not None:
+        is_one = (
+            isinstance(lam_of, str)
+            or not isinstance(lam_of, Iterable)
+            or (isinstance(lam_of, tuple) and lam_of in players)
+        )
+        group = player_names([lam_of] if is_one else list(lam_of), "lam_of")  # type: ignore[arg-type]
+        log_lam[:, player_indices(group, players, "lam_of")] = columns["lam"].log()[:, None]
+    log_lam -= columns["alpha"][:, None] * scores
+    dist = GPASVPermutation(graph, None, columns["beta"], log_lam, sampler)
+
+    request = Request(**options)
+    if dry_run:
+        return request.plan(dist, utility)
+    means, stderr = _mean_positions(dist, request.own_seed)
+    result = request.execute(dist, utility)
+    return SweepResult(
+        **vars(result), settings=settings, mean_positions=means, position_stderr=stderr
+    )

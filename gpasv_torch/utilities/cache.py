@@ -1,0 +1,78 @@
+"""A utility whose answers are kept on disk."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpasv_torch._checks import player_names
+from gpasv_torch.utilities import identity
+from gpasv_torch.utilities.evaluation import Evaluator
+from gpasv_torch.utilities.protocol import Remembering, Utility, as_coalitions
+from gpasv_torch.utilities.store import Store
+
+
+class CachedUtility(Remembering):
+    """Saves every value to an SQLite file as it arrives, and never pays for one twice.
+
+    The file is tied to the utility by a fingerprint of its code and data, and refuses any other.
+    Several processes can share it.
+
+    :param players: names for the columns of a utility that has none. Coalitions are stored by
+        name where there are names, and by position otherwise.
+    :param fingerprint: your own name for the utility, in place of the automatic one. Use it when
+        the utility depends on something outside the process, such as a file or a server, or holds
+        state that changes without changing its answers. Change it whenever the answers change.
+    """
+
+    def __init__(
+        self,
+        utility: Utility,
+        path: str | os.PathLike[str],
+        *,
+        players: Iterable[Hashable] | None = None,
+        fingerprint: str | None = None,
+    ) -> None:
+        if not callable(utility):
+            raise TypeError(f"utility must be callable, got {type(utility).__name__}")
+        own = getattr(utility, "players", None)
+        if own is not None and players is not None:
+            raise ValueError("players is for a utility without names, and this one has its own")
+        named = players if own is None else own
+        self.utility, self.players = utility, None if named is None else player_names(named)
+        if fingerprint is None:
+            # Names given from outside say nothing of how the utility reads its columns.
+            fingerprint = identity.fingerprint([utility, self.players if own is None else None])
+        self.fingerprint = str(fingerprint)
+        self._store = Store(path, self.fingerprint, [repr(name) for name in self.players or ()])
+
+    def _keys(self, coalitions: np.ndarray) -> list[bytes]:
+        n = coalitions.shape[1]
+        bits = np.ones((len(coalitions), n + 1), dtype=bool)  # The last bit marks the length.
+        bits[:, self._store.bits or slice(n)] = coalitions
+        return [row.tobytes() for row in np.packbits(bits, axis=1, bitorder="little")]
+
+    def _recall(self, coalitions: np.ndarray) -> np.ndarray:
+        keys = self._keys(coalitions)
+        found = self._store.load(keys)
+        return np.array([found.get(key, np.nan) for key in keys], dtype=np.float64)
+
+    def _remember(self, coalitions: np.ndarray, worth: np.ndarray) -> None:
+        self._store.save(zip(self._keys(coalitions), worth.tolist(), strict=True))
+
+    @property
+    def num_saved(self) -> int:
+        """How many coalitions the file holds."""
+        return self._store.count()
+
+    def __call__(self, coalitions: Any) -> Tensor:
+        players = self.players or tuple(range(np.shape(coalitions)[-1]))
+        rows, which = np.unique(
+            as_coalitions(coalitions, len(players)), axis=0, return_inverse=True
+        )
+        return torch.from_numpy(Evaluator(self, players).coalitions(rows)[which.ravel()])

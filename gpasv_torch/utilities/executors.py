@@ -1,0 +1,167 @@
+"""Where a utility runs: in this process, in worker processes, or on Ray."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+import time
+import traceback
+from concurrent.futures import BrokenExecutor, Future
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from joblib import cpu_count, effective_n_jobs
+from joblib.externals import loky
+
+from gpasv_torch._extras import require
+from gpasv_torch.utilities.protocol import OneAtATime, as_numbers
+
+_THREAD_SETTINGS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
+
+
+class Outcome(NamedTuple):
+    """The values of a batch's first items, and the error that stopped it, if any."""
+
+    worth: np.ndarray
+    error: BaseException | None
+    seconds: float
+
+
+def score(utility: Any, items: np.ndarray, patience: float) -> Outcome:
+    """Score coalitions, or the prefixes of orders. A utility that works one coalition at a time
+    hands back what it has after ``patience`` seconds, so that it can be saved."""
+    began, error, worth = time.perf_counter(), None, np.empty(0)
+    try:
+        if items.dtype != bool:
+            answer = utility.score_prefixes(torch.tensor(items))
+            worth = as_numbers(answer, (len(items), items.shape[1] + 1))
+        elif type(utility).__call__ is OneAtATime.__call__:
+            room = np.empty(len(items))
+            for done, coalition in enumerate(items, 1):
+                room[done - 1] = utility._checked_score(coalition)
+                worth = room[:done]
+                if time.perf_counter() - began > patience or not np.isfinite(worth[-1]):
+                    break
+        else:
+            worth = as_numbers(utility(torch.tensor(items)), (len(items),))
+    except BaseException as raised:  # Ctrl-C too: the caller saves the values, then raises it.
+        error = raised
+    return Outcome(worth, error, time.perf_counter() - began)
+
+
+def _score_elsewhere(utility: Any, items: np.ndarray, patience: float) -> Outcome:
+    outcome = score(utility, items, patience)
+    if outcome.error is not None:  # A traceback does not survive pickling.
+        frame = traceback.extract_tb(outcome.error.__traceback__)[-1]
+        outcome.error.add_note(f"(raised in a worker, at {frame.filename}:{frame.lineno})")
+    return outcome
+
+
+class Runner:
+    """Runs batches in this process. ``slots`` batches may be in flight."""
+
+    slots = 1
+
+    def __init__(self, utility: Any) -> None:
+        self.utility = utility
+
+    def submit(self, items: np.ndarray, patience: float) -> Future[Outcome]:
+        future: Future[Outcome] = Future()
+        future.set_result(score(self.utility, items, patience))
+        return future
+
+    def close(self) -> None:
+        pass
+
+
+_worker_utility: Any = None
+
+
+def _start_worker(utility: Any, parent: int) -> None:
+    global _worker_utility
+    _worker_utility = utility
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what Ctrl-C does.
+
+    def leave_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.getppid() == parent:
+        threading.Thread(target=leave_with_parent, daemon=True).start()
+
+
+def _score_in_worker(items: np.ndarray, patience: float) -> Outcome:
+    return _score_elsewhere(_worker_utility, items, patience)
+
+
+class _ProcessRunner(Runner):
+    """joblib's process pool, used directly: its futures keep each result when a worker dies."""
+
+    def __init__(self, utility: Any, n_jobs: int) -> None:
+        self.utility, self.slots = utility, effective_n_jobs(n_jobs)
+        self._pool: Any = None
+
+    def submit(self, items: np.ndarray, patience: float) -> Future[Outcome]:
+        if self._pool is None:
+            threads = str(max(1, cpu_count() // self.slots))
+            self._pool = loky.ProcessPoolExecutor(
+                self.slots,
+                initializer=_start_worker,
+                initargs=(self.utility, os.getpid()),
+                env={f"{library}_NUM_THREADS": threads for library in _THREAD_SETTINGS},
+            )
+        try:
+            return self._pool.submit(_score_in_worker, items, patience)
+        except BrokenExecutor:
+            self.close()
+            return self.submit(items, patience)
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(kill_workers=True)
+        self._pool = None
+
+
+class RayExecutor:
+    """Runs the utility as Ray tasks, on the cluster that ``ray.init`` connected to.
+
+    :param options: what each task needs, as for ``ray.remote``; for example ``num_gpus=1``.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        self.options = options
+
+
+class _RayRunner(Runner):
+    def __init__(self, utility: Any, n_jobs: int | None, options: dict[str, Any]) -> None:
+        self._ray = require("ray", "ray")
+        # Ray itself reruns the task of a worker that dies, and limits threads to its CPUs.
+        self._task = self._ray.remote(_score_elsewhere).options(**{"num_cpus": 1, **options})
+        self.utility = self._ray.put(utility)
+        self._running: set[Any] = set()
+        cpus = int(self._ray.cluster_resources().get("CPU", 1))
+        self.slots = n_jobs if n_jobs and n_jobs > 0 else max(1, cpus)
+
+    def submit(self, items: np.ndarray, patience: float) -> Future[Outcome]:
+        reference = self._task.remote(self.utility, items, patience)
+        self._running.add(reference)
+        future = reference.future()
+        future.add_done_callback(lambda _: self._running.discard(reference))
+        return future
+
+    def close(self) -> None:
+        for reference in list(self._running):
+            self._ray.cancel(reference, force=True)
+
+
+def make_runner(utility: Any, executor: str | RayExecutor | None, n_jobs: int | None) -> Runner:
+    if n_jobs is not None and (not isinstance(n_jobs, (int, np.integer)) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a number of processes, or -1 for all, got {n_jobs!r}")
+    if executor is None:
+        return Runner(utility) if n_jobs in (None, 1) else _ProcessRunner(utility, n_jobs or 1)
+    if not isinstance(executor, RayExecutor) and executor != "ray":
+        raise ValueError(f"executor must be None, 'ray' or a RayExecutor, got {executor!r}")
+    return _RayRunner(utility, n_jobs, getattr(executor, "options", {}))

@@ -1,0 +1,141 @@
+"""Fingerprints: telling whether two utilities are the same, across processes and runs.
+
+A fingerprint follows what a utility computes with: its code, closed-over values, attributes and
+data. It cannot see outside the process, such as a file that the utility opens.
+"""
+
+from __future__ import annotations
+
+import dis
+import enum
+import functools
+import hashlib
+import inspect
+import logging
+import sys
+import sysconfig
+import types
+from collections.abc import Iterator, Mapping
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, enum.Enum, PurePath)
+_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_CODE = (types.FunctionType, staticmethod, classmethod, property)
+
+
+def fingerprint(thing: Any) -> str:
+    """An object with a ``fingerprint`` attribute is known by that, and by nothing else."""
+    return _Hasher().digest(thing).hex()
+
+
+def _is_installed(thing: Any) -> bool:
+    """Library code is known by its name, so that an upgrade does not disown a cache."""
+    name = getattr(thing, "__module__", None) or ""
+    file = getattr(sys.modules.get(name), "__file__", None)
+    if name in ("__main__", "__mp_main__") or name not in sys.modules:
+        return False
+    return file is None or file.startswith(_INSTALLED) or name.split(".")[0] == "gpasv_torch"
+
+
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    for instruction in dis.get_instructions(code):
+        if isinstance(instruction.argval, types.CodeType):
+            yield from _instructions(instruction.argval)
+        else:
+            yield instruction
+
+
+class _Hasher:
+    def __init__(self) -> None:
+        self._open: set[int] = set()
+
+    def digest(self, thing: Any) -> bytes:
+        if id(thing) in self._open:
+            return b"cycle"
+        self._open.add(id(thing))
+        hasher = hashlib.sha256()
+        for part in self._parts(thing):
+            hasher.update(
+                hashlib.sha256(part).digest() if isinstance(part, memoryview) else self.digest(part)
+            )
+        self._open.remove(id(thing))
+        return hasher.digest()
+
+    def _parts(self, thing: Any) -> list[Any]:
+        """What identifies ``thing``: raw bytes, and further things."""
+        if isinstance(thing, _PLAIN):
+            return [memoryview(repr(thing).encode())]
+        if isinstance(thing, (np.generic, np.dtype, torch.dtype, torch.device, types.ModuleType)):
+            return [thing.__name__ if isinstance(thing, types.ModuleType) else str(thing)]
+        if isinstance(thing, torch.Tensor):
+            flat = thing.detach().cpu().to_dense().flatten().clone().view(torch.uint8)
+            return [thing.dtype, tuple(thing.shape), flat.numpy()]
+        if isinstance(thing, np.ndarray):
+            raw = (
+                thing.tolist()
+                if thing.dtype.hasobject or thing.dtype.names
+                else memoryview(thing.tobytes())
+            )
+            return [thing.dtype, thing.shape, raw]
+        if isinstance(thing, (pd.DataFrame, pd.Series)):
+            return [np.asarray(part) for part in (*thing.axes, thing)]
+        if isinstance(thing, (list, tuple)):
+            return ["sequence", *thing]
+        if isinstance(thing, (set, frozenset, Mapping)):
+            items = list(thing.items() if isinstance(thing, Mapping) else thing)
+            return ["unordered", *sorted(map(self.digest, items))]
+        if isinstance(thing, (type, types.FunctionType)):
+            return self._code_parts(thing)
+        if isinstance(thing, types.MethodType):
+            return [thing.__func__, thing.__self__]
+        if isinstance(thing, functools.partial):
+            return [thing.func, thing.args, thing.keywords]
+        if isinstance(thing, logging.Logger):
+            return []
+        if getattr(thing, "fingerprint", None) is not None:
+            return [thing.fingerprint]
+        if hasattr(thing, "__wrapped__") or isinstance(thing, property):
+            return [thing.fget if isinstance(thing, property) else thing.__wrapped__]
+        return self._object_parts(thing)
+
+    def _code_parts(self, thing: Any) -> list[Any]:
+        if isinstance(thing, type):
+            if _is_installed(thing):
+                return [thing.__module__.split(".")[0], thing.__qualname__]
+            own = vars(thing).items()
+            return [thing.__bases__, {k: v for k, v in own if isinstance(v, _CODE) or k[0] != "_"}]
+        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+        given = [cells, thing.__defaults__, thing.__kwdefaults__]
+        if _is_installed(thing):
+            name = [thing.__module__.split(".")[0], thing.__qualname__]
+            return [*name, given if "<locals>" in thing.__qualname__ else None]
+        steps = list(_instructions(thing.__code__))
+        names = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
+        used = {name: thing.__globals__[name] for name in names & thing.__globals__.keys()}
+        return [[(step.opname, step.argval) for step in steps], used, given]
+
+    def _object_parts(self, thing: Any) -> list[Any]:
+        if hasattr(thing, "get_params") and not any(k[-1] == "_" for k in vars(thing)):
+            # Only options that were set count, since releases of scikit-learn add new ones.
+            defaults = inspect.signature(type(thing)).parameters
+            options = thing.get_params(deep=False).items()
+            return [
+                type(thing),
+                {
+                    k: v
+                    for k, v in options
+                    if k not in defaults or self.digest(v) != self.digest(defaults[k].default)
+                },
+            ]
+        try:
+            recipe = thing.__reduce_ex__(2)
+        except Exception:  # A lock, a connection, an open file, a ufunc: no data of its own.
+            return [type(thing), getattr(thing, "__name__", None)]
+        if isinstance(recipe, str):
+            return [recipe]
+        return [type(thing), *recipe[1:3], *(list(items or ()) for items in recipe[3:5])]
