@@ -63,7 +63,7 @@ def _compiled_log_weight(parameters: Parameters, orders: Tensor) -> Tensor:
     by_member = np.argsort(member_of, axis=None, kind="stable").reshape(len(settings), -1)
     rows, weights = orders.reshape(-1, parameters.n).numpy(), np.empty(member_of.size)
     for setting, own in zip(settings, by_member, strict=True):
-        paid, soft = score_orders(rows[own], setting.penalty, setting.log_lam)
+        paid, soft = score_orders(rows[own], setting.into, setting.log_lam)
         weights[own] = np.where(paid > 0, -np.inf, soft) if setting.is_hard else soft - paid
     return torch.from_numpy(weights).reshape(orders.shape[:-1])
 

@@ -41,11 +41,16 @@ def tie_tolerance(dtype: Any) -> float:
     return max(1e-10, 2 * rounding)
 
 
+def groups_by_label(labels: np.ndarray) -> list[np.ndarray]:
+    """The groups of two or more indices that share a label."""
+    sizes, by_label = np.bincount(labels), np.argsort(labels, kind="stable")
+    ends = np.cumsum(sizes)
+    return [by_label[end - size : end] for end, size in zip(ends[sizes > 1], sizes[sizes > 1], strict=True)]
+
+
 def cyclic_groups(matrix: sparse.csr_array) -> list[np.ndarray]:
     """The strongly connected components that hold a cycle."""
-    _, labels = connected_components(matrix, connection="strong")
-    by_label = np.argsort(labels, kind="stable")
-    return [g for g in np.split(by_label, np.cumsum(np.bincount(labels))[:-1]) if len(g) > 1]
+    return groups_by_label(connected_components(matrix, connection="strong")[1])
 
 
 def is_edge_list(frame: pd.DataFrame) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import torch
 from scipy import sparse
 
 from gpasv_torch.distributions.graph import cyclic_groups
+from gpasv_torch.distributions.stage_kernels import Adjacency, incoming
 
 # exp(-HARD_PENALTY) is exactly 0, yet unlike infinity it can be subtracted from itself.
 HARD_PENALTY = 1e9
@@ -26,7 +27,8 @@ class Setting:
     beta: float
     tie_tolerance: float
     device: torch.device
-    warm_chains: dict[Any, Any] = field(default_factory=dict)
+    # What samplers have built for it, by sampler.
+    prepared: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
     def n(self) -> int:
@@ -71,6 +73,28 @@ class Setting:
             penalty.data[:] = HARD_PENALTY
         penalty.eliminate_zeros()
         return penalty
+
+    @cached_property
+    def is_total_order(self) -> bool:
+        """Whether every pair has an edge, all of one strength, and they form no cycle."""
+        strengths, is_complete = self.penalty.data, 2 * self.penalty.nnz == self.n * (self.n - 1) > 0
+        return bool(is_complete and (strengths == strengths[0]).all() and not self.cycles)
+
+    @cached_property
+    def into(self) -> Adjacency:
+        """For each player, those who should come before it."""
+        return incoming(self.penalty)
+
+    @cached_property
+    def strongest_pull(self) -> float:
+        """The most penalty on any one player's edges."""
+        return float((self.penalty.sum(0) + self.penalty.sum(1)).max())
+
+    def softened(self, scale: float) -> Setting:
+        """Both priorities scaled down; λ only once the graph no longer overwhelms it."""
+        lead = max(1.0, self.strongest_pull / (self.n * max(1.0, -self.log_lam.min())))
+        log_lam = self.log_lam * min(1.0, scale * lead)
+        return replace(self, weights=self.penalty, beta=scale, log_lam=log_lam)
 
     def tensor(self, array: np.ndarray) -> torch.Tensor:
         return torch.as_tensor(array, device=self.device)

@@ -33,12 +33,13 @@ def incoming(penalty: sparse.csr_array) -> Adjacency:
 
 @kernel
 def sparse_stages(
-    order: np.ndarray, into: Adjacency, log_lam: np.ndarray, scale: float, log_zeta: np.ndarray
+    order: np.ndarray, into: Adjacency, log_lam: np.ndarray, log_zeta: np.ndarray, detail: np.ndarray
 ) -> float:
-    """Fill ``log_zeta`` for every prefix, and return the order's total penalty.
+    """Fill ``log_zeta`` for every prefix, and return the order's total penalty. Unless it is empty,
+    ``detail`` gets each stage's log Σg, and the newcomer's share of that sum.
 
-    Penalties are multiplied by ``scale``. The sums Σg and Σλg are updated edge by edge, and
-    rebuilt whenever one leaves a safe range or has lost three digits to subtraction.
+    The sums Σg and Σλg are updated edge by edge, and rebuilt whenever one leaves a safe range or
+    has lost three digits to subtraction.
     """
     n = len(order)
     violation = np.zeros(n)
@@ -48,7 +49,7 @@ def sparse_stages(
     for stage in range(n):
         new = order[stage]
         paid += violation[new]
-        log_g = scale * (least - violation[new])
+        log_g = least - violation[new]
         plain[new] = math.exp(log_g)
         weighted[new] = math.exp(log_g + log_lam[new] - weighted_shift)
         plain_sum += plain[new]
@@ -58,7 +59,7 @@ def sparse_stages(
             k = into.other[edge]
             violation[k] += into.penalty[edge]
             if plain[k] > 0 or weighted[k] > 0:
-                decay = into.decay[edge] if scale == 1 else math.exp(-scale * into.penalty[edge])
+                decay = into.decay[edge]
                 plain_sum -= plain[k] * (1 - decay)
                 weighted_sum -= weighted[k] * (1 - decay)
                 plain[k] *= decay
@@ -71,37 +72,39 @@ def sparse_stages(
             for k in order[: stage + 1]:
                 least = min(least, violation[k])
             for k in order[: stage + 1]:
-                weighted_shift = max(weighted_shift, scale * (least - violation[k]) + log_lam[k])
+                weighted_shift = max(weighted_shift, least - violation[k] + log_lam[k])
             plain_sum = weighted_sum = 0.0
             for k in order[: stage + 1]:
-                log_g = scale * (least - violation[k])
+                log_g = least - violation[k]
                 plain[k] = math.exp(log_g)
                 weighted[k] = math.exp(log_g + log_lam[k] - weighted_shift)
                 plain_sum += plain[k]
                 weighted_sum += weighted[k]
             plain_peak, weighted_peak = plain_sum, weighted_sum
         log_zeta[stage] = math.log(weighted_sum / plain_sum) + weighted_shift
-    return paid * scale
+        if len(detail):
+            detail[0, stage], detail[1, stage] = math.log(plain_sum) - least, plain[new] / plain_sum
+    return paid
 
 
 @kernel
 def _score_orders(
     orders: np.ndarray, into: Adjacency, log_lam: np.ndarray, scores: np.ndarray
 ) -> None:
-    log_zeta = np.empty(orders.shape[1])
+    log_zeta, no_detail = np.empty(orders.shape[1]), np.empty((0, 0))
     for row in range(len(orders)):
-        scores[row, 0] = sparse_stages(orders[row], into, log_lam, 1.0, log_zeta)
+        scores[row, 0] = sparse_stages(orders[row], into, log_lam, log_zeta, no_detail)
         scores[row, 1] = (log_lam - log_zeta).sum()
 
 
 def score_orders(
-    orders: np.ndarray, penalty: sparse.csr_array, log_lam: np.ndarray
+    orders: np.ndarray, into: Adjacency, log_lam: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each order's total penalty, and its Σ log(λ / ζ)."""
-    into, orders = incoming(penalty), np.ascontiguousarray(orders, dtype=np.int32)
+    orders = np.ascontiguousarray(orders, dtype=np.int32)
     scores = np.empty((len(orders), 2))
     run_threads(
         lambda rows: _score_orders(orders[rows], into, log_lam, scores[rows]),
-        split_rows(len(orders), 30 * len(log_lam) + 2 * penalty.nnz),
+        split_rows(len(orders), 30 * len(log_lam) + 2 * len(into.other)),
     )
     return scores[:, 0], scores[:, 1]

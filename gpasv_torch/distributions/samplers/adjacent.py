@@ -16,7 +16,7 @@ from gpasv_torch._compiled import inline, kernel, next_uniform
 from gpasv_torch.distributions.factors import stage_terms
 from gpasv_torch.distributions.samplers.chains import CompiledChains, TorchChains
 from gpasv_torch.distributions.setting import Setting
-from gpasv_torch.distributions.stage_kernels import Adjacency, incoming, sparse_stages
+from gpasv_torch.distributions.stage_kernels import Adjacency, sparse_stages
 
 # Always swapping would make the sweep periodic; nearly always lets players keep their direction.
 _EAGERNESS = 0.9
@@ -44,19 +44,19 @@ def _swap_sweeps(
     thin: int,
     out: np.ndarray,
 ) -> None:
-    n = orders.shape[1]
+    n, no_detail = orders.shape[1], np.empty((0, 0))
     zeta, new_zeta, proposal = np.zeros(n), np.zeros(n), np.empty(n, np.int32)
     for chain in range(len(orders)):
         order, state = orders[chain], states[chain]
         for record in range(out.shape[1]):
             if not equal_lam:
-                sparse_stages(order, into, log_lam, 1.0, zeta)
+                sparse_stages(order, into, log_lam, zeta, no_detail)
             for phase in range(2 * thin):
                 if not equal_lam:
                     for t in range(n):
                         partner = ((t + phase) ^ 1) - phase
                         proposal[t] = order[partner if 0 <= partner < n else t]
-                    sparse_stages(proposal, into, log_lam, 1.0, new_zeta)
+                    sparse_stages(proposal, into, log_lam, new_zeta, no_detail)
                 for t in range(phase & 1, n - 1, 2):
                     a, b = order[t], order[t + 1]
                     if equal_lam and len(odds):
@@ -76,7 +76,7 @@ class CompiledSwaps(CompiledChains):
     name = "adjacent_swap"
 
     def __init__(self, setting: Setting, orders: np.ndarray) -> None:
-        self.orders, self.setting, self.into = orders, setting, incoming(setting.penalty)
+        self.orders, self.setting, self.into = orders, setting, setting.into
         self.odds = np.empty((0, 0))
         if setting.equal_lam and setting.is_dense:
             penalty = setting.penalty.toarray()

@@ -27,7 +27,9 @@ from gpasv_torch.distributions.setting import Setting
 PILOT_ROUNDS = 32
 # Draws pass as independent once the typical and the slowest player are this little correlated.
 _TYPICAL_CORRELATION = 0.12
-_WORST_CORRELATION = 0.5
+_WORST_CORRELATION = 0.8
+_CLOSE_ENOUGH = 1.15
+_LONGEST_PILOT = 4 * PILOT_ROUNDS
 
 
 class Chains(ABC):
@@ -45,6 +47,10 @@ class Chains(ABC):
     @abstractmethod
     def run(self, rounds: int, thin: int) -> Tensor:
         """Record the orders after every ``thin`` sweeps: ``(rounds, chains, n)``."""
+
+    def adapt(self) -> int:
+        """Tune the proposals before any draw is kept. Returns the sweeps that this took."""
+        return 0
 
     def fork(self, seed: int) -> Self:
         twin = copy.copy(self)
@@ -105,18 +111,19 @@ class Warm:
     chains: Chains
     burn_in: int
     thin: int
+    rounds: int
     r_hat: float
     efficiency: float  # Effective draws a draw.
     shortfall: float  # How many times longer the thinning should be.
 
     @property
     def is_mixed(self) -> bool:
-        return self.r_hat <= R_HAT_LIMIT and self.shortfall <= 1.15
+        return self.r_hat <= R_HAT_LIMIT and self.shortfall <= _CLOSE_ENOUGH
 
 
 def work_limit(n: int) -> float:
     """Rough nanoseconds that one pilot run may take before it gives up."""
-    return min(1.5e11, 3e9 + 4e7 * n)
+    return min(1.5e11, 3e9 + 8e7 * n)
 
 
 def _shortfall(correlation: float, target: float) -> float:
@@ -132,19 +139,24 @@ def pilot(chains: Chains, thin: int, burn_in: int = 0, rounds: int = PILOT_ROUND
         _shortfall(float(lags.mean(1).abs().max()), _TYPICAL_CORRELATION),
         _shortfall(float(lags.abs().max()), _WORST_CORRELATION),
     )
-    return Warm(chains, burn_in + rounds * thin, thin, *monitor.figures(), shortfall)
+    return Warm(chains, burn_in + rounds * thin, thin, rounds, *monitor.figures(), shortfall)
 
 
-def warm_up(chains: Chains, limit: float, thin: int = 1, burn_in: int = 0) -> Warm:
+def warm_up(chains: Chains, limit: float, burn_in: int, give_up_if_stuck: bool = False) -> Warm:
     """Lengthen the thinning until draws look independent, or until the work limit is spent."""
     sweeps = limit / (chains.cost * len(chains.orders))
-    warm = pilot(chains, thin, burn_in)
+    warm = pilot(chains, 1, burn_in)
     while not warm.is_mixed:
-        growth = min(4.0, warm.shortfall if warm.r_hat <= R_HAT_LIMIT else max(2, warm.shortfall))
-        thin = math.ceil(warm.thin * growth)
-        if warm.burn_in - burn_in + thin * PILOT_ROUNDS > sweeps:
+        thin, rounds = math.ceil(warm.thin * min(4, max(1, warm.shortfall))), warm.rounds
+        if warm.shortfall <= _CLOSE_ENOUGH:
+            # Only R-hat is high, as a few slow players make it in a short run: watch for longer.
+            thin, rounds = (
+                (warm.thin, 2 * rounds) if rounds < _LONGEST_PILOT else (2 * thin, rounds)
+            )
+        is_stuck = give_up_if_stuck and warm.thin >= 16 and warm.r_hat > 2
+        if is_stuck or warm.burn_in - burn_in + thin * rounds > sweeps:
             break
-        warm = pilot(chains, thin, warm.burn_in)
+        warm = pilot(chains, thin, warm.burn_in, rounds)
     return warm
 
 
@@ -158,18 +170,19 @@ def settle_thinning(warm: Warm, n: int) -> Warm:
 class ChainStream(OrderStream):
     def __init__(self, warm: Warm, setting: Setting) -> None:
         super().__init__(warm.chains.name, setting.n)
-        self.num_chains = len(warm.chains.orders)
+        self.num_chains, self._device = len(warm.chains.orders), setting.device
         self._warm, self._monitor = warm, Monitor()
         self._approximates_limit = setting.is_hard and bool(setting.cycles)
 
     def _more(self, wanted: int) -> Tensor:
         orders = self._warm.chains.run(-(-wanted // self.num_chains), self._warm.thin)
         self._monitor.add(positions_of(orders))
-        return orders.flatten(0, 1)
+        return orders.flatten(0, 1).to(self._device)
 
     def diagnostics(self) -> SamplerDiagnostics:
         warm, doubt = self._warm, None
-        ready = self._monitor.is_ready
+        # A run shorter than the pilot says less about mixing than the pilot did.
+        ready = self.drawn >= warm.rounds * self.num_chains
         r_hat, efficiency = self._monitor.figures() if ready else (warm.r_hat, warm.efficiency)
         ess = max(efficiency * self.drawn, min(self.drawn, self.num_chains))
         if r_hat > R_HAT_LIMIT:

@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from gpasv_torch._checks import check_choice, count_argument
 from gpasv_torch._compiled import child_seed
 from gpasv_torch.distributions.lattice import Lattice, require_small
@@ -22,10 +24,18 @@ from gpasv_torch.distributions.samplers.chains import (
 )
 from gpasv_torch.distributions.samplers.exact import exact_route
 from gpasv_torch.distributions.samplers.streams import IndependentStream, OrderStream
+from gpasv_torch.distributions.samplers.diagnostics import R_HAT_LIMIT
+from gpasv_torch.distributions.samplers.insertion import CompiledInsertions
+from gpasv_torch.distributions.samplers.insertion_torch import TorchInsertions
+from gpasv_torch.distributions.samplers.tempering import Rung, Tempered, anneal
 from gpasv_torch.distributions.setting import Setting
 
 # The pilot's result is kept for later calls, so it cannot depend on the first caller's seed.
 _PILOT_SEED = 0
+# Each remedy is tried only if the work limit would buy this many plain sweeps.
+_ANNEALING_SWEEPS = 500
+_TEMPERING_SWEEPS = 10_000
+_TEMPERING_WORK = 3  # In multiples of that limit.
 
 
 class Sampler(ABC):
@@ -61,7 +71,8 @@ class _ChainSampler(Sampler):
                 object.__setattr__(self, name, count_argument(name, getattr(self, name), minimum))
 
     def _in_torch(self, setting: Setting) -> bool:
-        return self.backend == "torch" or setting.device.type != "cpu"
+        # The torch chains hold n by n tables, so a large sparse graph is better off on the CPU.
+        return self.backend == "torch" or (setting.device.type != "cpu" and setting.is_dense)
 
     def _count(self, setting: Setting) -> int:
         return self.num_chains or (32 if setting.n <= 128 or self._in_torch(setting) else 16)
@@ -70,18 +81,22 @@ class _ChainSampler(Sampler):
     def _start(self, setting: Setting, seed: int) -> Chains: ...
 
     def _tune(self, setting: Setting) -> Warm:
-        return warm_up(self._start(setting, _PILOT_SEED), work_limit(setting.n))
+        chains = self._start(setting, _PILOT_SEED)
+        work = _TEMPERING_WORK if isinstance(chains, Tempered) else 1
+        return warm_up(chains, work * work_limit(setting.n), chains.adapt())
 
     def _open(self, setting: Setting, lattice: Callable[[], Lattice], seed: int) -> OrderStream:
         if self.burn_in is not None and self.thin is not None:
             chains = self._start(setting, seed)
-            chains.run(1, self.burn_in)
+            chains.adapt()
+            if self.burn_in:
+                chains.run(1, self.burn_in)
             # A copy runs ahead, so that even a short run has figures to report.
             warm = pilot(chains.fork(child_seed(seed, 1)), self.thin)
             return ChainStream(replace(warm, chains=chains, burn_in=self.burn_in), setting)
-        if self not in setting.warm_chains:
-            setting.warm_chains[self] = settle_thinning(self._tune(setting), setting.n)
-        warm = setting.warm_chains[self]
+        if self not in setting.prepared:
+            setting.prepared[self] = settle_thinning(self._tune(setting), setting.n)
+        warm = setting.prepared[self]
         # Long enough for calls that share the pilot's orders to forget them.
         extra = 4 * warm.thin if self.burn_in is None else max(self.burn_in, 4 * warm.thin)
         chains = warm.chains.fork(seed)
@@ -120,9 +135,63 @@ class AdjacentSwap(_ChainSampler):
         return chains
 
 
+@dataclass(frozen=True, kw_only=True)
+class Insertion(_ChainSampler):
+    """The chain with long moves: players jump to new places, and cycles turn as a whole.
+
+    A sweep moves every player once or twice. It takes the options of :class:`AdjacentSwap`, and:
+
+    :param tempering: whether softer copies of the graph run alongside, to carry orders between
+        modes. By default they do if the pilot run does not mix without them.
+    """
+
+    tempering: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.tempering not in (None, True, False):
+            raise ValueError(f"tempering must be True, False or None, got {self.tempering!r}")
+
+    def _plain(self, setting: Setting, seed: int) -> Rung:
+        in_torch = self._in_torch(setting)
+        orders = starts.spread_starts(setting, self._count(setting), seed, in_torch)
+        chains: Rung
+        if in_torch:
+            chains = TorchInsertions(setting, orders)
+        else:
+            # Numbering players by their usual place keeps each move's numbers close in memory.
+            labels = orders.argsort(1).sum(0).argsort(kind="stable")
+            renumbered = labels.argsort().astype(np.int32)[orders]
+            chains = CompiledInsertions(setting.among(labels), renumbered, labels)
+        chains.reseed(child_seed(seed, 4))
+        return chains
+
+    def _start(self, setting: Setting, seed: int) -> Chains:
+        chains = self._plain(setting, seed)
+        if not (self.tempering and setting.penalty.nnz):
+            return chains
+        chains.adapt()
+        return Tempered(chains, child_seed(seed, 5))
+
+    def _tune(self, setting: Setting) -> Warm:
+        if self.tempering or not setting.penalty.nnz:
+            return super()._tune(setting)
+        chains, limit = self._plain(setting, _PILOT_SEED), work_limit(setting.n)
+        warm = warm_up(chains, limit, chains.adapt(), give_up_if_stuck=True)
+        sweeps = limit / (chains.cost * len(chains.orders))
+        if warm.r_hat > R_HAT_LIMIT and sweeps > _ANNEALING_SWEEPS:
+            warm = warm_up(chains, limit, warm.burn_in + anneal(chains, 1))
+        if warm.r_hat <= R_HAT_LIMIT or self.tempering is False or sweeps < _TEMPERING_SWEEPS:
+            return warm
+        ladder = Tempered(chains.fork(2), 3)
+        tempered = warm_up(ladder, _TEMPERING_WORK * limit, warm.burn_in + ladder.adapt())
+        return tempered if tempered.r_hat < min(1.5, warm.r_hat) else warm
+
+
 _NAMED: dict[str, Sampler] = {
-    "auto": _ExactOr(AdjacentSwap()),
+    "auto": _ExactOr(Insertion()),
     "exact": _ExactOr(None),
+    "insertion": Insertion(),
     "adjacent_swap": AdjacentSwap(),
 }
 

@@ -95,10 +95,6 @@ class Monitor:
                 pairs = zip(self._batches[::2], self._batches[1::2], strict=True)
                 self._batches, self._length = [a + b for a, b in pairs], 2 * self._length
 
-    @property
-    def is_ready(self) -> bool:
-        return self._length >= 4
-
     def figures(self) -> tuple[float, float]:
         """The largest R-hat and the least ESS a draw, over the players."""
         count = (len(self._batches) - bool(self._filled)) // 2 * 2

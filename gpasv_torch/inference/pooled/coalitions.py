@@ -14,13 +14,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpasv_torch.inference.errors import root_of
+from gpasv_torch.inference.errors import root_of, small_sample_factor
 from gpasv_torch.inference.estimate import Estimate, Estimator
 from gpasv_torch.inference.exact import relevant_subsets
 from gpasv_torch.inference.pooled.surrogate import MAX_TRAINING, Surrogate
 
 _CHUNK = 1 << 15
 _FEW_CALLS_A_PLAYER = 6
+_TUNED_WEIGHTS = 10  # About as many covariances as end up with any weight.
 
 
 def _as_words(subsets: np.ndarray) -> np.ndarray:
@@ -93,7 +94,13 @@ class PooledCoalitions(Estimator):
         # than the setting's typical residual would give. With none, any residual stands in.
         mass = np.square(sampled).sum()
         typical = seen.sum() / mass if mass > 0 else np.square(residuals[2:]).sum() / len(residuals)
-        return values, np.sqrt(np.maximum(seen, typical * exposure)), root_of(errors)
+        # Satterthwaite: a variance that rests on a few large terms has few degrees of freedom.
+        shares = np.square(errors) / (seen + 1e-300)
+        degrees = np.maximum(3, 2 / (np.square(shares).sum(0) + 1e-9))
+        stderr = np.sqrt(np.maximum(seen, typical * exposure)) * small_sample_factor(degrees)
+        # The covariance was tuned on these same calls, which flatters their residuals a little.
+        stderr *= np.sqrt(1 + 2 * _TUNED_WEIGHTS / len(residuals))
+        return values, stderr, root_of(errors)
 
     def estimate(self) -> Estimate:
         corrected = self.corrected()

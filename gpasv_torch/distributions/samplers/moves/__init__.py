@@ -1,0 +1,1 @@
+"""The compiled long moves, each within a stretch of the order."""

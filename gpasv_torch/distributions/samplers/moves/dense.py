@@ -1,0 +1,146 @@
+"""Moves for graphs held as matrices, with players numbered roughly in their usual order."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpasv_torch._compiled import inline, next_uniform, simd_kernel
+from gpasv_torch.distributions.setting import Setting
+
+# The linear model of log ζ overshoots for a player whose λ dwarfs the others'.
+_FIELD_CAP = 1.5
+# Loops cover whole blocks of this many players, which leaves the SIMD code no remainder.
+_BLOCK = 16
+
+
+class Dense(NamedTuple):
+    skew: np.ndarray  # [a, b]: the penalty gained when a moves from before b to after it
+    penalty: np.ndarray
+    decay: np.ndarray  # [j, k]: the factor on g_k when j arrives
+    first_successor: np.ndarray
+    barrier: np.ndarray  # How high a penalty a player may pass over on its way to a good place.
+    lam: np.ndarray
+
+
+def dense_tables(setting: Setting) -> Dense:
+    penalty, barrier = setting.penalty.toarray(), np.zeros(setting.n)
+    skew = penalty - penalty.T
+    for group in setting.cycles:
+        barrier[group] = 2 * np.abs(skew[np.ix_(group, group)]).max(1)
+    first = np.where(penalty.any(1), (penalty > 0).argmax(1), setting.n)
+    matrices = [
+        skew,
+        *([np.empty((0, 0))] * 2 if setting.equal_lam else [penalty, np.exp(-penalty.T)]),
+    ]
+    # Rows a power of two apart would compete for the same cache lines.
+    skew, penalty, decay = (
+        np.ascontiguousarray(np.pad(m, ((0, 0), (0, _BLOCK + 8)))) for m in matrices
+    )
+    return Dense(skew, penalty, decay, first, barrier, np.pad(np.exp(setting.log_lam), (0, _BLOCK)))
+
+
+@simd_kernel
+def banded_zeta(order: np.ndarray, dense: Dense, log_zeta: np.ndarray) -> bool:
+    """Fill ``log_zeta``, or return False if products cannot give it to eight digits.
+
+    Players far back have a negligible g, so each stage works on a short band of numbers.
+    """
+    n = len(order)
+    g, present, lam = np.zeros(n + _BLOCK), np.zeros(n + _BLOCK), dense.lam
+    low, high, dropped, block_start = np.uint64(n), np.uint64(0), 0.0, ~np.uint64(_BLOCK - 1)
+    for stage in range(n):
+        new = np.uint64(order[stage])
+        violation = plain = weighted = 0.0
+        penalty, decay = dense.penalty[new], dense.decay[new]
+        for k in range(np.uint64(dense.first_successor[new]) & block_start, high):
+            violation += penalty[k] * present[k]
+        g[new], present[new] = math.exp(-violation) if violation > 0 else 1.0, 1.0
+        low, high = min(low, new), max(high, (new + np.uint64(_BLOCK)) & block_start)
+        for k in range(low & block_start, high):
+            faded = g[k] * decay[k]
+            g[k] = faded
+            plain += faded
+            weighted += faded * lam[k]
+        if not weighted > max(1e8 * dropped, 1e-250):
+            return False
+        log_zeta[stage] = math.log(weighted / plain)
+        while g[low] < 1e-14 * weighted:
+            dropped, g[low], low = max(dropped, g[low]), 0.0, low + np.uint64(1)
+    return True
+
+
+@inline
+def _field(rate: float, entering: float, leaving: float) -> float:
+    """The modelled change in log ζ when a player of one λ replaces another in a prefix."""
+    return min(entering * rate, _FIELD_CAP) - min(leaving * rate, _FIELD_CAP)
+
+
+@inline
+def reinsert(
+    order: np.ndarray,
+    place: np.ndarray,
+    player: Any,
+    start: Any,
+    stop: Any,
+    dense: Dense,
+    slope: np.ndarray | None,
+    slots: np.ndarray,
+    state: Any,
+) -> tuple[Any, float]:
+    """Move one player by slice sampling, to any place whose penalty is under a random level.
+
+    The search ends where the penalty climbs a barrier's height above that level, so it costs as
+    much as the player can travel. Returns the random state and the modelled change in Σ log ζ.
+    """
+    one, player, here = np.uint64(1), np.uint64(player), np.uint64(place[player])
+    state, uniform = next_uniform(state)
+    level, skew, lam, own_lam = -math.log(uniform), dense.skew[player], dense.lam, dense.lam[player]
+    limit, slots[0], count = level + dense.barrier[player], here, one
+    energy, at = 0.0, here + one
+    while at < np.uint64(stop):
+        other = np.uint32(order[at])
+        step = skew[other]
+        if slope is not None:
+            step += _field(slope[at - one], lam[other], own_lam)
+        energy += step
+        if energy > limit:
+            break
+        slots[count] = at
+        count, at = count + np.uint64(energy <= level), at + one
+    energy, at = 0.0, here
+    while at > np.uint64(start):
+        at -= one
+        other = np.uint32(order[at])
+        step = skew[other]
+        if slope is not None:
+            step += _field(slope[at], lam[other], own_lam)
+        energy -= step
+        if energy > limit:
+            break
+        slots[count] = at
+        count += np.uint64(energy <= level)
+
+    state, uniform = next_uniform(state)
+    there = np.uint64(slots[np.uint32(uniform * np.int64(count))])
+    change, at, stride = 0.0, here, one if there > here else ~np.uint64(0)
+    while at != there:
+        other = np.uint32(order[at + stride])
+        if slope is not None:
+            change += _field(slope[min(at, at + stride)], lam[other], own_lam)
+        order[at], place[other], at = other, at, at + stride
+    order[there], place[player] = player, there
+    return state, change if there > here else -change
+
+
+@inline
+def crossing_cost(
+    dense: Dense, order: np.ndarray, player: int, here: int, there: int, outsiders: np.ndarray
+) -> float:
+    """The penalty gained when a player moves past those of ``outsiders`` (places) on its way."""
+    cost, low, high = 0.0, min(here, there), max(here, there)
+    for at in outsiders:
+        cost += dense.skew[np.uint32(player), np.uint32(order[np.uint32(at)])] * (low < at < high)
+    return cost if there > here else -cost

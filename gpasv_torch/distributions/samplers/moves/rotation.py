@@ -1,0 +1,99 @@
+"""Turning a group of players tied by cycles: its first few go to its end, in the same slots.
+
+Where to cut a cycle is what separates the modes of a strong cyclic graph. Sending the group's first
+player last changes its penalty by that player's net weight whatever the order, so all cuts are
+weighed in one pass.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpasv_torch._compiled import kernel, next_uniform, simd_exp
+from gpasv_torch.distributions.samplers.moves.dense import Dense, crossing_cost
+from gpasv_torch.distributions.samplers.moves.sparse import Sparse, outside_cost
+from gpasv_torch.distributions.setting import Setting
+
+
+class Groups(NamedTuple):
+    of: np.ndarray  # Each player's group, or -1.
+    start: np.ndarray  # Where each group begins in a list of all groups' members.
+    net: np.ndarray  # Penalty on a player's edges to its group, less that on edges from it.
+
+
+def cycle_groups(setting: Setting) -> Groups:
+    of = np.full(setting.n, -1)
+    for number, group in enumerate(setting.cycles):
+        of[group] = number
+    edges = setting.penalty.tocoo()
+    inside = edges.data * (of[edges.row] == of[edges.col])
+    net = np.bincount(edges.row, inside, setting.n) - np.bincount(edges.col, inside, setting.n)
+    return Groups(of, np.cumsum([0, *map(len, setting.cycles)]), net.astype(np.float64))
+
+
+@kernel
+def list_slots(order: np.ndarray, groups: Groups, slots: np.ndarray) -> None:
+    """The positions that each group holds, in increasing order."""
+    ends = groups.start.copy()
+    for stage in range(len(order)):
+        group = groups.of[order[stage]]
+        if group >= 0:
+            slots[ends[group]] = stage
+            ends[group] += 1
+
+
+@kernel
+def rotate(
+    order: np.ndarray,
+    place: np.ndarray,
+    slots: np.ndarray,
+    groups: Groups,
+    dense: Dense | None,
+    sparse: Sparse | None,
+    weights: np.ndarray,
+    spare: np.ndarray,
+    corrected: bool,
+    state: Any,
+) -> tuple[Any, float]:
+    """Turn the group that holds ``slots``. If the caller is going to correct for ζ, this only
+    proposes, and returns its own part of the log acceptance ratio."""
+    # ζ may favour a cut that the penalty alone never would, so sometimes heed the penalty less.
+    state, uniform = next_uniform(state)
+    heed = 1.0 if uniform < 0.5 or not corrected else math.exp(-24 * (uniform - 0.5))
+    size, energy, least, total = len(slots), 0.0, 0.0, 0.0
+    for cut in range(size):
+        weights[cut], least = energy, min(least, energy)
+        energy += groups.net[order[slots[cut]]]
+    for cut in range(size):
+        weights[cut] = simd_exp(heed * (least - weights[cut]))
+    for cut in range(size):
+        total += weights[cut]
+        weights[cut] = total
+    state, uniform = next_uniform(state)
+    cut = 0
+    for passed in range(size - 1):
+        cut += weights[passed] < uniform * total
+
+    cost, outsiders = 0.0, 0
+    for slot in range(cut):
+        cost += (1 - heed) * groups.net[order[slots[slot]]]
+    if dense is not None:
+        for stage in range(slots[0], slots[-1]):
+            spare[outsiders] = stage
+            outsiders += groups.of[order[stage]] != groups.of[order[slots[0]]]
+    for slot in range(size):
+        player, there = order[slots[slot]], slots[slot - cut]
+        if dense is not None:
+            cost += crossing_cost(dense, order, player, slots[slot], there, spare[:outsiders])
+        if sparse is not None:
+            cost += outside_cost(sparse, place, groups.of, player, there)
+    state, uniform = next_uniform(state)
+    if corrected or cost <= 0 or uniform < math.exp(-cost):
+        for slot in range(size):
+            spare[slot] = order[slots[slot]]
+        for slot in range(size):
+            order[slots[slot - cut]], place[spare[slot]] = spare[slot], slots[slot - cut]
+    return state, -cost
