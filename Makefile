@@ -4,13 +4,16 @@ BIN := $(VENV)/bin
 # Installed first, so that the package's open range does not fetch another build.
 TORCH := torch==2.13.0
 
-.PHONY: demo test lint peers
+.PHONY: demo test test-slow lint peers
 
 demo: $(VENV)/.core
 	$(BIN)/gpasv demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/pytest -n 2 -q -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n 2 -q -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -27,7 +27,10 @@ STEP = 100
 
 def measure(scenario: games.Scenario, sampler: str, draws: int, seed: int) -> dict:
     torch.manual_seed(seed)
-    dist, truth = gpasv.GPASVPermutation(scenario.omega, scenario.lam, sampler=sampler), scenario.values.numpy()
+    dist, truth = (
+        gpasv.GPASVPermutation(scenario.omega, scenario.lam, sampler=sampler),
+        scenario.values.numpy(),
+    )
     set_up = timed(dist.sample)[1]
     (orders, report), seconds = timed(lambda: dist.sample_with_diagnostics((draws,)))
     means, variance = [], 0.0
@@ -58,7 +61,9 @@ def main() -> None:
     for build in (games.scenario1, games.scenario2):  # Compile, or load, every kernel first.
         for case, sampler in ((1, "auto"), (3, "auto"), (3, "adjacent_swap")):
             measure(build(32, case), sampler, 1000, 0)
-    figure, panels = plt.subplots(2, 4, figsize=(14, 7), sharex=True, sharey=True, layout="constrained")
+    figure, panels = plt.subplots(
+        2, 4, figsize=(14, 7), sharex=True, sharey=True, layout="constrained"
+    )
     rows, baseline = [], []
     for number, build in ((1, games.scenario1), (2, games.scenario2)):
         for n, seeds in sizes.items():

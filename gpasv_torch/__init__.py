@@ -8,9 +8,13 @@ from gpasv_torch._warnings import MixingWarning, ReliabilityWarning
 if TYPE_CHECKING:
     from gpasv_torch import samplers, utilities
     from gpasv_torch.distributions.graph import PriorityGraph
+    from gpasv_torch.distributions.graph_posterior import GraphPosterior
     from gpasv_torch.distributions.permutation import GPASVPermutation
     from gpasv_torch.files.graphs import read_graph
+    from gpasv_torch.files.preflib import read_preflib
     from gpasv_torch.inference.result import Plan, SweepResult, ValueResult, load
+    from gpasv_torch.inference.sensitivity.analysis import sensitivity
+    from gpasv_torch.inference.sensitivity.result import SensitivityResult
     from gpasv_torch.inference.sweeps import sweep
     from gpasv_torch.inference.valuation import value
 
@@ -18,15 +22,19 @@ __version__ = "0.1.0"
 
 __all__ = [
     "GPASVPermutation",
+    "GraphPosterior",
     "MixingWarning",
     "Plan",
     "PriorityGraph",
     "ReliabilityWarning",
+    "SensitivityResult",
     "SweepResult",
     "ValueResult",
     "load",
     "read_graph",
+    "read_preflib",
     "samplers",
+    "sensitivity",
     "sweep",
     "utilities",
     "value",
@@ -41,6 +49,10 @@ _HOMES = {
     "SweepResult": "inference.result",
     "load": "inference.result",
     "sweep": "inference.sweeps",
+    "GraphPosterior": "distributions.graph_posterior",
+    "SensitivityResult": "inference.sensitivity.result",
+    "sensitivity": "inference.sensitivity.analysis",
+    "read_preflib": "files.preflib",
     "read_graph": "files.graphs",
     "samplers": "samplers",
     "utilities": "utilities",

@@ -62,6 +62,13 @@ def player_indices(names: Iterable[Hashable], players: Sequence[Hashable], where
         ) from None
 
 
+def group_indices(group: Any, players: Sequence[Hashable], where: str) -> list[int]:
+    """For one player's name, or for a collection of names."""
+    is_name = isinstance(group, str) or not isinstance(group, Iterable)
+    is_name = is_name or (isinstance(group, tuple) and group in players)
+    return player_indices(player_names([group] if is_name else list(group), where), players, where)
+
+
 def brief_list(items: Sequence[Any], most: int = 12) -> str:
     shown = ", ".join(repr(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown}, ... ({len(items):,} in all)"

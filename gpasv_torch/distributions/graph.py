@@ -45,7 +45,10 @@ def groups_by_label(labels: np.ndarray) -> list[np.ndarray]:
     """The groups of two or more indices that share a label."""
     sizes, by_label = np.bincount(labels), np.argsort(labels, kind="stable")
     ends = np.cumsum(sizes)
-    return [by_label[end - size : end] for end, size in zip(ends[sizes > 1], sizes[sizes > 1], strict=True)]
+    return [
+        by_label[end - size : end]
+        for end, size in zip(ends[sizes > 1], sizes[sizes > 1], strict=True)
+    ]
 
 
 def cyclic_groups(matrix: sparse.csr_array) -> list[np.ndarray]:

@@ -119,6 +119,12 @@ class Parameters:
         self._require(self.log_lam.isfinite(), self.log_lam, "log_lam", "finite")
         self._require(self.beta >= 0, self.beta, "beta", "at least 0")
 
+    def is_valid(self) -> bool:
+        try:
+            return self.settings is not None
+        except ValueError:
+            return False
+
     def _require(self, valid: Tensor, values: Tensor, name: str, rule: str) -> None:
         if not valid.all():
             index = (~valid).nonzero()[0].tolist()

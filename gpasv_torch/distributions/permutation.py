@@ -10,14 +10,16 @@ from typing import Any
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import constraints, register_kl
 
 from gpasv_torch._checks import check_choice
 from gpasv_torch._compiled import child_seed, global_seed
+from gpasv_torch._warnings import warn
 from gpasv_torch.distributions import density
 from gpasv_torch.distributions.constraints import check_orders, permutation
 from gpasv_torch.distributions.graph import PriorityGraph
-from gpasv_torch.distributions.lattice import MAX_PLAYERS, require_small
+from gpasv_torch.distributions.information import expected_log_weight
+from gpasv_torch.distributions.lattice import MAX_PLAYERS, require_small, too_many_players
 from gpasv_torch.distributions.parameters import Parameters, as_tensor
 from gpasv_torch.distributions.reweighting import PROBES, ImportanceWeights, warn_if_weak, weigh
 from gpasv_torch.distributions.samplers.choice import Sampler, resolve_sampler
@@ -47,8 +49,9 @@ class GPASVPermutation(TorchDistribution):
     :param beta: β ≥ 0 of shape ``(...)``. ``inf`` keeps only orders of least total violation.
     :param log_lam: log λ, in place of ``lam``.
     :param sampler: ``"auto"``, a sampler's name, or an object from ``gpasv.samplers``.
-    :param normalizer: what :meth:`log_prob` does past 24 players. ``"exact"`` raises.
-        ``"omit"`` leaves log Z out, which is right only while ω, λ and β are fixed.
+    :param normalizer: what :meth:`log_prob` does past 24 players, where no formula gives log Z.
+        ``"exact"`` raises. ``"estimate"`` uses :meth:`estimate_log_normalizer`. ``"omit"``
+        leaves log Z out, which is right only while ω, λ and β are fixed.
 
     >>> graph = PriorityGraph.from_edges([("raw", "cleaned")])
     >>> dist = GPASVPermutation(graph, beta=float("inf"))
@@ -75,7 +78,7 @@ class GPASVPermutation(TorchDistribution):
         normalizer: str = "exact",
         validate_args: bool | None = None,
     ) -> None:
-        check_choice("normalizer", normalizer, ("exact", "omit"))
+        check_choice("normalizer", normalizer, ("exact", "estimate", "omit"))
         self._parameters = Parameters(graph, lam, log_lam, beta)
         self._sampler = resolve_sampler(sampler)
         self._normalizer = normalizer
@@ -153,17 +156,52 @@ class GPASVPermutation(TorchDistribution):
     @property
     def log_normalizer(self) -> Tensor:
         """log Z, exact and differentiable in ω, λ and β. Its tables are built once."""
-        require_small(
-            self._parameters.n,
-            "the exact normalizer",
-            "use unnormalized_log_prob, or normalizer='omit' if ω, λ and β are all fixed",
-        )
-        return density.exact_log_normalizer(self._parameters).expand(self.batch_shape)
+        log_z = density.exact_log_normalizer(self._parameters)
+        if log_z is None:
+            raise too_many_players(
+                self._parameters.n,
+                "the exact normalizer",
+                "use normalizer='estimate', or normalizer='omit' if ω, λ and β are all fixed",
+            )
+        return log_z.expand(self.batch_shape)
+
+    def estimate_log_normalizer(self) -> tuple[Tensor, Tensor]:
+        """log Z at any n, differentiable, and its standard error, which is 0 where it is exact."""
+        log_z = density.exact_log_normalizer(self._parameters)
+        if log_z is None:
+            log_z, stderr = density.estimated_log_normalizer(self._parameters)
+        else:
+            stderr = torch.zeros_like(log_z)
+        return log_z.expand(self.batch_shape), stderr.expand(self.batch_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        if self._normalizer == "omit" and self._parameters.n > MAX_PLAYERS:
-            return self.unnormalized_log_prob(value)
-        return -self.log_normalizer + self.unnormalized_log_prob(value)
+        parameters = self._parameters
+        if not self._validate_args and not parameters.is_valid():
+            # A diverging NUTS step must be rejected, and not end the run.
+            broken = parameters.log_lam.sum(-1) + parameters.beta + parameters.omega.sum((-1, -2))
+            return (torch.nan * broken).expand(
+                torch.broadcast_shapes(value.shape[:-1], self.batch_shape)
+            )
+        if self._normalizer == "exact" or parameters.n <= MAX_PLAYERS:
+            return -self.log_normalizer + self.unnormalized_log_prob(value)
+        weight = self.unnormalized_log_prob(value)
+        if self._normalizer == "estimate":
+            return weight - self.estimate_log_normalizer()[0]
+        if parameters.needs_grad:
+            warn("normalizer='omit' gives wrong gradients in ω, λ and β; use normalizer='estimate'")
+        return weight
+
+    def entropy(self) -> Tensor:
+        """Exact and differentiable, up to 24 players."""
+        return self._cross_entropy(self)
+
+    def _cross_entropy(self, other: GPASVPermutation) -> Tensor:
+        if other.players != self.players:
+            raise ValueError("both distributions must have the same players, in the same order")
+        require_small(self._parameters.n, "entropy or KL", "estimate it from sample() and log_prob")
+        expected = expected_log_weight(self._parameters, other._parameters)
+        shape = torch.broadcast_shapes(self.batch_shape, other.batch_shape)
+        return (other.log_normalizer - expected).expand(shape)
 
     def precedence_probs(self) -> Tensor:
         """``[..., i, j]``: the exact probability that player i comes before player j."""
@@ -273,3 +311,8 @@ class GPASVPermutation(TorchDistribution):
             f"{type(self).__name__}({self._parameters.n} players, "
             f"batch_shape={tuple(self.batch_shape)})"
         )
+
+
+@register_kl(GPASVPermutation, GPASVPermutation)
+def _kl_divergence(p: GPASVPermutation, q: GPASVPermutation) -> Tensor:
+    return p._cross_entropy(q) - p.entropy()

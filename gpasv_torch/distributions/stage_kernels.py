@@ -33,7 +33,11 @@ def incoming(penalty: sparse.csr_array) -> Adjacency:
 
 @kernel
 def sparse_stages(
-    order: np.ndarray, into: Adjacency, log_lam: np.ndarray, log_zeta: np.ndarray, detail: np.ndarray
+    order: np.ndarray,
+    into: Adjacency,
+    log_lam: np.ndarray,
+    log_zeta: np.ndarray,
+    detail: np.ndarray,
 ) -> float:
     """Fill ``log_zeta`` for every prefix, and return the order's total penalty. Unless it is empty,
     ``detail`` gets each stage's log Σg, and the newcomer's share of that sum.

@@ -39,12 +39,19 @@ def naming(path: PathLike) -> Iterator[None]:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
 
 
+def read_bytes(path: PathLike) -> bytes:
+    if Path(path).stat().st_size > MAX_BYTES:
+        raise ValueError(f"the file is larger than the limit of {MAX_BYTES >> 20} MiB")
+    return Path(path).read_bytes()
+
+
+def read_text(path: PathLike, encoding: str | None = None) -> str:
+    return decode(read_bytes(path), encoding, Path(path).name)
+
+
 def read_table(path: PathLike, is_header: HeaderTest, encoding: str | None = None) -> pd.DataFrame:
     """``is_header`` is shown candidate rows as empty frames, which finds a header under a title."""
-    file = Path(path)
-    if file.stat().st_size > MAX_BYTES:
-        raise ValueError(f"the file is larger than the limit of {MAX_BYTES >> 20} MiB")
-    text = decode(file.read_bytes(), encoding, file.name)
+    text = read_text(path, encoding)
     if re.match(r'\s*(\{\s*"|\[\s*(\{|\]))', text):
         return _from_json(text)
     delimiter, text = _delimiter(text, is_header)

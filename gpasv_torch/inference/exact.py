@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import torch
 
 from gpasv_torch.distributions.lattice import require_small
 from gpasv_torch.distributions.parameters import Parameters
+from gpasv_torch.inference.bought import BoughtGame
 from gpasv_torch.inference.estimate import Estimate, Estimator
 
 
-def relevant_subsets(parameters: Parameters) -> np.ndarray:
-    """The coalitions that matter. All the others together are below float64's rounding."""
-    require_small(parameters.n, "method='exact'", "use method='auto' with a budget")
+def relevant_subsets(
+    parameters: Parameters, members: Iterable[int], most: float = math.inf
+) -> np.ndarray:
+    """The coalitions that matter: all the others together are below float64's rounding. The
+    search ends early once it has found more than ``most``."""
     floor = -(53 + parameters.n) * math.log(2)
     relevant = np.zeros(1 << parameters.n, dtype=bool)
-    for member in range(parameters.shape.numel()):
+    for member in members:
         relevant |= (parameters.lattice(member).prefix_log_probs() > floor).cpu().numpy()
-        if relevant.all():
+        if relevant.sum() >= min(most + 1, len(relevant)):
             break
     return np.flatnonzero(relevant)
 
@@ -33,7 +37,8 @@ def weighted_sums(parameters: Parameters, subsets: np.ndarray, worth: np.ndarray
 
 class Exact(Estimator):
     def prepare(self) -> None:
-        self.subsets, self._worth = relevant_subsets(self.parameters), np.empty(0)
+        require_small(self.n, "method='exact'", "use method='auto' with a budget")
+        self.subsets = relevant_subsets(self.parameters, range(self.settings), self.ledger.budget)
 
     @property
     def least_calls(self) -> int:
@@ -41,6 +46,12 @@ class Exact(Estimator):
 
     def buy(self) -> None:
         self._worth = self.ledger.of_subsets(self.subsets)
+
+    def bought_game(self) -> BoughtGame:
+        none = np.empty(0, dtype=np.int64)
+        return BoughtGame(
+            self.subsets, self._worth - self._worth[0], 0.0 * self.subsets, none, none
+        )
 
     def estimate(self) -> Estimate:
         # A player's coefficients sum to zero, so a large common offset would only cost digits.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -152,17 +151,11 @@ class Request:
             )
         return estimate
 
-    def execute(
-        self,
-        dist: GPASVPermutation,
-        utility: Any,
-        finish: Callable[[Estimator], Estimate] | None = None,
-    ) -> ValueResult:
-        """``finish`` replaces the estimator's own last step, for callers that want more of it."""
+    def execute(self, dist: GPASVPermutation, utility: Any) -> ValueResult:
         running = {"executor": self.executor, "n_jobs": self.n_jobs, "batch_size": self.batch_size}
         with closing(Evaluator(utility, dist.players, **running)) as evaluator:  # type: ignore[arg-type]
             method, estimator = self.open(dist, evaluator)
-            most = self._most_calls(estimator)
+            self.estimator, most = estimator, self._most_calls(estimator)
             if self.progress and most > _QUIET_CALLS and not (self.budget or self.num_orders):
                 print(
                     f"gpasv: method {method!r} needs up to {most:,} utility calls", file=sys.stderr
@@ -175,7 +168,7 @@ class Request:
                     estimate = self._reach_target(estimator, self.target_stderr)
                 else:
                     estimator.buy()
-                    estimate = finish(estimator) if finish else estimator.estimate()
+                    estimate = estimator.estimate()
         if isinstance(estimator, (Walker, Snis)) and estimator.rounds < (self.num_orders or 0):
             estimate.doubts.append(
                 f"budget={self.budget:,} ran out after {estimator.rounds:,} of "

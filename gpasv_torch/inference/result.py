@@ -13,7 +13,7 @@ import torch
 from scipy.stats import rankdata
 from torch import Tensor
 
-from gpasv_torch._checks import player_indices, player_names
+from gpasv_torch._checks import group_indices
 from gpasv_torch.distributions.permutation import GPASVPermutation
 from gpasv_torch.inference import storage
 from gpasv_torch.inference.kept import KeptOrders
@@ -77,8 +77,7 @@ class ValueResult:
         """
         member = np.zeros((len(self.players), len(groups)))
         for column, (name, players) in enumerate(groups.items()):
-            where = f"the group {name!r}"
-            member[player_indices(player_names(players, where), self.players, where), column] = 1
+            member[group_indices(players, self.players, f"the group {name!r}"), column] = 1
         stderr, roots = self._rows(self.stderr), self._error_roots
         unknown = np.isinf(stderr) @ member > 0
         apart = np.square(np.nan_to_num(stderr, posinf=0)) @ member

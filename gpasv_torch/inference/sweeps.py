@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gpasv_torch._checks import check_choice, check_options, player_indices, player_names
+from gpasv_torch._checks import check_choice, check_options, group_indices
 from gpasv_torch._compiled import child_seed
 from gpasv_torch.distributions.graph import PriorityGraph
 from gpasv_torch.distributions.lattice import MAX_PLAYERS
@@ -137,13 +137,7 @@ def sweep(  # type: ignore[misc]
     columns = {name: torch.tensor(settings[name].to_numpy()) for name in settings}
     log_lam = log_lam.detach().cpu().repeat(len(settings), 1)
     if lam_of is not None:
-        is_one = (
-            isinstance(lam_of, str)
-            or not isinstance(lam_of, Iterable)
-            or (isinstance(lam_of, tuple) and lam_of in players)
-        )
-        group = player_names([lam_of] if is_one else list(lam_of), "lam_of")  # type: ignore[arg-type]
-        log_lam[:, player_indices(group, players, "lam_of")] = columns["lam"].log()[:, None]
+        log_lam[:, group_indices(lam_of, players, "lam_of")] = columns["lam"].log()[:, None]
     log_lam -= columns["alpha"][:, None] * scores
     dist = GPASVPermutation(graph, None, columns["beta"], log_lam, sampler)
 

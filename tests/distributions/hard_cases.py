@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import torch
+from scipy import stats
 from scipy.special import logsumexp
 
 from gpasv_torch import GPASVPermutation, PriorityGraph
@@ -12,14 +13,19 @@ from gpasv_torch import GPASVPermutation, PriorityGraph
 def tournament(n, seed=0):
     rng = np.random.default_rng(seed)
     upper, strength = np.triu(rng.random((n, n)) < 0.5, 1), -np.log(rng.uniform(0, 0.5, (n, n)))
-    return torch.tensor(strength * (upper | np.tril(~upper.T, -1))), torch.tensor(rng.uniform(1, 100, n))
+    return torch.tensor(strength * (upper | np.tril(~upper.T, -1))), torch.tensor(
+        rng.uniform(1, 100, n)
+    )
 
 
 class Types:
     """Interchangeable players of a few types, solved by a DP over how many of each have come."""
 
     def __init__(self, sizes, between, lam):
-        self.sizes, self.kind = sizes, np.random.default_rng(0).permutation(np.repeat(range(len(sizes)), sizes))
+        self.sizes, self.kind = (
+            sizes,
+            np.random.default_rng(0).permutation(np.repeat(range(len(sizes)), sizes)),
+        )
         self.between, self.log_lam = np.array(between, dtype=float), np.log(lam)
         self.omega = torch.tensor(self.between[np.ix_(self.kind, self.kind)])
         self.lam = torch.tensor(self.log_lam[self.kind]).exp()
@@ -47,7 +53,9 @@ class Types:
         return forward[-1], positions / self.sizes
 
     def mean_positions(self, orders):
-        return orders.argsort(-1).double() @ torch.tensor(np.eye(len(self.sizes))[self.kind] / self.sizes)
+        return orders.argsort(-1).double() @ torch.tensor(
+            np.eye(len(self.sizes))[self.kind] / self.sizes
+        )
 
 
 def cycle(*strengths):
@@ -74,23 +82,28 @@ def lineage(n, seed=0):
     return PriorityGraph.from_edges(edges | {(0, k) for k in range(1, 40)}, range(n))
 
 
-def worst_z(statistics, truth, num_chains):
-    """The largest error of the columns' means, in standard errors from the chains' spread."""
+def least_p(statistics, truth, num_chains):
+    """The Bonferroni p-value of the columns' means, with errors from the chains' spread."""
     by_chain = statistics.double().unflatten(0, (-1, num_chains or 32)).mean(0)
     # A rare event may not have shown in any chain.
     stderr = (by_chain.var(0) / len(by_chain) + 4 / len(statistics) ** 2).sqrt()
-    return float(((by_chain.mean(0) - torch.as_tensor(truth)) / stderr).abs().max())
+    worst = float(((by_chain.mean(0) - torch.as_tensor(truth)) / stderr).abs().max())
+    return min(1.0, 2 * stats.t.sf(worst, len(by_chain) - 1) * len(stderr))
 
 
-def precedence_z(dist, draws, truths):
+def precedence_p(dist, draws, truths):
     """``truths`` pairs lists of players with their exact precedence probabilities."""
     orders, report = dist.sample_with_diagnostics((draws,))
     places = orders.argsort(-1)
-    before = torch.cat([(places[:, own, None] < places[:, None, own]).flatten(1) for own, _ in truths], 1)
-    return worst_z(before, torch.cat([truth.flatten() for _, truth in truths]), report.num_chains), report
+    before = torch.cat(
+        [(places[:, own, None] < places[:, None, own]).flatten(1) for own, _ in truths], 1
+    )
+    return least_p(
+        before, torch.cat([truth.flatten() for _, truth in truths]), report.num_chains
+    ), report
 
 
 def against_dp(omega, sampler, draws, **parameters):
     truth = GPASVPermutation(omega, **parameters).precedence_probs()
     dist = GPASVPermutation(omega, sampler=sampler, **parameters)
-    return precedence_z(dist, draws, [(np.arange(len(truth)), truth)])
+    return precedence_p(dist, draws, [(np.arange(len(truth)), truth)])

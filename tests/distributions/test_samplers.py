@@ -7,7 +7,7 @@ from gpasv_torch import GPASVPermutation, MixingWarning, PriorityGraph
 from gpasv_torch.distributions.lattice import Lattice
 from gpasv_torch.distributions.samplers import adjacent, starts
 from gpasv_torch.distributions.samplers.diagnostics import Monitor
-from gpasv_torch.samplers import AdjacentSwap
+from gpasv_torch.samplers import AdjacentSwap, Insertion
 from tests import oracle
 from tests.oracle import INF, chi_squared_p, random_problem
 
@@ -17,6 +17,8 @@ SAMPLERS = {
     "exact": "exact",
     "swap": "adjacent_swap",
     "swap-torch": AdjacentSwap(backend="torch", num_chains=1000),
+    "insertion": "insertion",
+    "insertion-torch": Insertion(backend="torch", num_chains=1000),
 }
 
 
@@ -62,7 +64,7 @@ def test_greedy_start_follows_the_choice_factors(start):
     assert chi_squared_p(torch.as_tensor(draws).long(), probs) > LEVEL
 
 
-@pytest.mark.parametrize(("n", "count"), [(10, 2_000_000), (30, 20_000)])
+@pytest.mark.parametrize(("n", "count"), [(10, 2_000_000), (30, 100_000)])
 def test_hard_draws_violate_no_edge_in_float32(n, count):
     omega = random_problem(n, cyclic=False)[0].float()
     dist = GPASVPermutation(omega, beta=INF, log_lam=torch.linspace(-3, 3, n))

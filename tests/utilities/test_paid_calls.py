@@ -48,7 +48,14 @@ def saved():
 
 
 @pytest.mark.parametrize(
-    ("stop", "n_jobs"), [(signal.SIGKILL, 1), (signal.SIGINT, 1), (signal.SIGKILL, 2)]
+    ("stop", "n_jobs"),
+    [
+        (signal.SIGKILL, 1),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in ((signal.SIGINT, 1), (signal.SIGKILL, 2))
+        ),
+    ],
 )
 def test_a_rerun_after_a_kill_repeats_no_saved_call(clean, stop, n_jobs):
     process = start(n_jobs=n_jobs)
@@ -64,12 +71,14 @@ def test_a_rerun_after_a_kill_repeats_no_saved_call(clean, stop, n_jobs):
     assert not kept & set(logged()[len(before) :])
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_cache(clean):
     first, second = start(), start()
     assert finish(first)[0] == finish(second)[0] == clean[0]
     assert len(saved()) == clean[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"n_jobs": 2}, {"executor": "ray"}], ids=["joblib", "ray"])
 def test_workers_give_the_same_values_even_if_one_dies(clean, options, tmp_path, monkeypatch):
     if "executor" in options:
@@ -85,6 +94,7 @@ def test_workers_give_the_same_values_even_if_one_dies(clean, options, tmp_path,
     assert 0 < sum(times > 1 for times in Counter(logged()).values()) < clean[1] / 4
 
 
+@pytest.mark.slow
 def test_workers_share_the_cores_and_report_errors():
     dist = gpasv.GPASVPermutation(torch.zeros(1, 1))
 

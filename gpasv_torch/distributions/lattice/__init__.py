@@ -11,17 +11,22 @@ __all__ = [
     "least_violation",
     "members_of",
     "require_small",
+    "too_many_players",
 ]
 
 MAX_PLAYERS = 24
 
 
+def too_many_players(n: int, what: str, instead: str) -> ValueError:
+    return ValueError(
+        f"{what} needs the subset DP, which stops at {MAX_PLAYERS} players, and there are "
+        f"{n}; {instead}"
+    )
+
+
 def require_small(n: int, what: str, instead: str) -> None:
     if n > MAX_PLAYERS:
-        raise ValueError(
-            f"{what} needs the subset DP, which stops at {MAX_PLAYERS} players, and there are "
-            f"{n}; {instead}"
-        )
+        raise too_many_players(n, what, instead)
 
 
 def build_lattice(setting: Setting) -> Lattice:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpasv_torch._checks import check_choice, count_argument
 from gpasv_torch._compiled import child_seed
-from gpasv_torch.distributions.lattice import Lattice, require_small
+from gpasv_torch.distributions.lattice import Lattice, too_many_players
 from gpasv_torch.distributions.samplers import starts
 from gpasv_torch.distributions.samplers.adjacent import CompiledSwaps, TorchSwaps
 from gpasv_torch.distributions.samplers.chains import (
@@ -22,20 +22,27 @@ from gpasv_torch.distributions.samplers.chains import (
     warm_up,
     work_limit,
 )
-from gpasv_torch.distributions.samplers.exact import exact_route
-from gpasv_torch.distributions.samplers.streams import IndependentStream, OrderStream
 from gpasv_torch.distributions.samplers.diagnostics import R_HAT_LIMIT
+from gpasv_torch.distributions.samplers.exact import exact_route
 from gpasv_torch.distributions.samplers.insertion import CompiledInsertions
 from gpasv_torch.distributions.samplers.insertion_torch import TorchInsertions
-from gpasv_torch.distributions.samplers.tempering import Rung, Tempered, anneal
+from gpasv_torch.distributions.samplers.streams import IndependentStream, OrderStream
+from gpasv_torch.distributions.samplers.tempering import (
+    Rung,
+    Tempered,
+    anneal,
+    more_equal_lam,
+    softer_everything,
+)
 from gpasv_torch.distributions.setting import Setting
 
 # The pilot's result is kept for later calls, so it cannot depend on the first caller's seed.
 _PILOT_SEED = 0
 # Each remedy is tried only if the work limit would buy this many plain sweeps.
 _ANNEALING_SWEEPS = 500
-_TEMPERING_SWEEPS = 10_000
-_TEMPERING_WORK = 3  # In multiples of that limit.
+_TEMPERING_SWEEPS = 2000
+_TEMPERING_WORK = 4  # In multiples of that limit.
+_SMALL = 64  # Up to this many players the full ladder is cheap.
 
 
 class Sampler(ABC):
@@ -52,8 +59,7 @@ class _ExactOr(Sampler):
         if route is not None:
             return IndependentStream("exact", setting.n, route, seed)
         if self.fallback is None:
-            require_small(setting.n, "sampler='exact' on this graph", "use sampler='auto'")
-        assert self.fallback is not None
+            raise too_many_players(setting.n, "sampler='exact' on this graph", "use sampler='auto'")
         return self.fallback._open(setting, lattice, seed)
 
 
@@ -171,7 +177,7 @@ class Insertion(_ChainSampler):
         if not (self.tempering and setting.penalty.nnz):
             return chains
         chains.adapt()
-        return Tempered(chains, child_seed(seed, 5))
+        return Tempered(chains, softer_everything(chains.setting), child_seed(seed, 5))
 
     def _tune(self, setting: Setting) -> Warm:
         if self.tempering or not setting.penalty.nnz:
@@ -179,13 +185,28 @@ class Insertion(_ChainSampler):
         chains, limit = self._plain(setting, _PILOT_SEED), work_limit(setting.n)
         warm = warm_up(chains, limit, chains.adapt(), give_up_if_stuck=True)
         sweeps = limit / (chains.cost * len(chains.orders))
-        if warm.r_hat > R_HAT_LIMIT and sweeps > _ANNEALING_SWEEPS:
-            warm = warm_up(chains, limit, warm.burn_in + anneal(chains, 1))
-        if warm.r_hat <= R_HAT_LIMIT or self.tempering is False or sweeps < _TEMPERING_SWEEPS:
+        if warm.r_hat <= R_HAT_LIMIT or sweeps < _ANNEALING_SWEEPS:
             return warm
-        ladder = Tempered(chains.fork(2), 3)
-        tempered = warm_up(ladder, _TEMPERING_WORK * limit, warm.burn_in + ladder.adapt())
-        return tempered if tempered.r_hat < min(1.5, warm.r_hat) else warm
+        burn_in = warm.burn_in + anneal(chains, 1)
+        warm = warm_up(chains, limit, burn_in, give_up_if_stuck=bool(setting.cycles))
+        agree = warm.r_hat <= R_HAT_LIMIT
+        if self.tempering is False or (agree and not setting.cycles):
+            return warm
+        # Cooled chains may agree and yet miss a lesser mode, so temper wherever that is affordable.
+        paths = (
+            [more_equal_lam]
+            if setting.cycles and not setting.equal_lam and not setting.is_hard
+            else []
+        )
+        paths += [softer_everything] if setting.n <= _SMALL or not agree else []
+        for path in paths[-1:] if setting.n <= _SMALL else paths:
+            if sweeps >= _TEMPERING_SWEEPS:
+                ladder = Tempered(chains.fork(2), path(chains.setting), 3)
+                tempered = warm_up(ladder, _TEMPERING_WORK * limit, warm.burn_in + ladder.adapt())
+                if tempered.r_hat <= R_HAT_LIMIT:
+                    return tempered
+                warm = tempered if tempered.r_hat < min(1.5, warm.r_hat) else warm
+        return warm
 
 
 _NAMED: dict[str, Sampler] = {

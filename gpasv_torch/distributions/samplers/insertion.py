@@ -36,7 +36,9 @@ class CompiledInsertions(CompiledChains):
             moves, zeta = 100 * n + 100 * edges, 150 * n + 100 * edges
         else:
             travel = np.abs(np.diff(self.orders.argsort(1), axis=0)).mean()
-            travel = travel if self.setting.equal_lam else min(travel, 1 / self.tuning.hardness.mean())
+            travel = (
+                travel if self.setting.equal_lam else min(travel, 1 / self.tuning.hardness.mean())
+            )
             moves, zeta = n * (60 + 6 * travel), 80 * n + min(2 * edges, 250 * n)
         return moves if self.setting.equal_lam else 2 * moves + 3 * zeta
 
@@ -80,5 +82,6 @@ class CompiledInsertions(CompiledChains):
         paid, soft = score_orders(orders, self.setting.into, self.setting.log_lam)
         return soft - paid
 
-    def softened(self, scale: float) -> CompiledInsertions:
-        return type(self)(self.setting.softened(scale), self.orders.copy(), self.labels)
+    def on(self, setting: Setting) -> CompiledInsertions:
+        """Chains of the same kind, at the same orders, for another setting."""
+        return type(self)(setting, self.orders.copy(), self.labels)

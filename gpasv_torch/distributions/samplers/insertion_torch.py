@@ -119,5 +119,6 @@ class TorchInsertions(TorchChains):
             self.widths = [*self.widths, width]
         return len(self.widths)
 
-    def softened(self, scale: float) -> TorchInsertions:
-        return type(self)(self.setting.softened(scale), self.orders)
+    def on(self, setting: Setting) -> TorchInsertions:
+        """Chains of the same kind, at the same orders, for another setting."""
+        return type(self)(setting, self.orders)

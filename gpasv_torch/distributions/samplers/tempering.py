@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -21,7 +23,6 @@ Rung = CompiledInsertions | TorchInsertions
 
 _COOLING_STEPS = 24
 _COOLING_SWEEPS = 32
-_FIRST_RUNGS = 12
 _MOST_RUNGS = 48
 _PLACEMENTS = 3
 _TRIAL_SWEEPS = 16
@@ -29,11 +30,26 @@ _SWEEPS_A_SWAP = 3
 _CALL_COST = 2e4  # Python's share of a rung's work, in rough nanoseconds a chain.
 
 
-def _ladder(setting: Setting, rungs: int) -> np.ndarray:
-    """Log scales from where nothing holds any player, to where typical edges are rigid, then 0."""
+class Path(NamedTuple):
+    """Settings from easy to real. The last of ``levels`` stands for the real one."""
+
+    setting_at: Callable[[float], Setting]
+    levels: np.ndarray
+
+
+def softer_everything(setting: Setting, rungs: int = 12) -> Path:
+    """Log scales from where nothing holds any player, to where edges are rigid, then 0."""
     softest = min(0.5, 2 / max(setting.strongest_pull, -setting.log_lam.min()))
-    rigid = max(softest, min(1.0, 30 / np.median(setting.penalty.data)))
-    return np.append(np.linspace(math.log(softest), math.log(rigid), rungs - 1, endpoint=False), 0)
+    rigid = max(softest, min(1.0, 300 / np.median(setting.penalty.data)))
+    levels = np.linspace(math.log(softest), math.log(rigid), rungs - 1, endpoint=False)
+    return Path(lambda level: setting.softened(math.exp(level)), np.append(levels, 0))
+
+
+def more_equal_lam(setting: Setting) -> Path:
+    """With equal λ a cycle turns freely, so this much shorter ladder often suffices."""
+    return Path(
+        lambda level: replace(setting, log_lam=level * setting.log_lam), np.linspace(0, 1, 8)
+    )
 
 
 def anneal(chains: Rung, seed: int) -> int:
@@ -43,8 +59,9 @@ def anneal(chains: Rung, seed: int) -> int:
     most of those, but may miss a narrow mode, so a chain that had found a better one stays there.
     """
     stuck, orders, sweeps = chains.fork(seed), chains.orders, 0
-    for step, log_scale in enumerate(_ladder(chains.setting, _COOLING_STEPS)):
-        rung: Any = chains.softened(math.exp(log_scale)) if log_scale else chains
+    path = softer_everything(chains.setting, _COOLING_STEPS)
+    for step, level in enumerate(path.levels):
+        rung: Any = chains.on(path.setting_at(level)) if level else chains
         rung.orders = orders
         rung.reseed(child_seed(seed, step))
         sweeps += rung.adapt() + _COOLING_SWEEPS
@@ -73,17 +90,17 @@ class Tempered(Chains):
 
     name = "insertion+tempering"
 
-    def __init__(self, chains: Rung, seed: int) -> None:
+    def __init__(self, chains: Rung, path: Path, seed: int) -> None:
         self.rungs: list[Any] = [chains]
-        self.log_scales = np.zeros(1)
-        self._build(_ladder(chains.setting, _FIRST_RUNGS), seed)
+        self.setting_at, self.levels = path.setting_at, path.levels[-1:]
+        self._build(path.levels, seed)
 
-    def _build(self, log_scales: np.ndarray, seed: int) -> None:
-        top, known = self.rungs[-1], self.log_scales
-        softer = [top.softened(math.exp(log_scale)) for log_scale in log_scales[:-1]]
-        for rung, log_scale in zip(softer, log_scales, strict=False):
-            rung.orders = self.rungs[np.abs(known - log_scale).argmin()].fork(0).orders
-        self.rungs, self.log_scales, self.parity = [*softer, top], log_scales, 0
+    def _build(self, levels: np.ndarray, seed: int) -> None:
+        top, known = self.rungs[-1], self.levels
+        softer = [top.on(self.setting_at(level)) for level in levels[:-1]]
+        for rung, level in zip(softer, levels, strict=False):
+            rung.orders = self.rungs[np.abs(known - level).argmin()].fork(0).orders
+        self.rungs, self.levels, self.parity = [*softer, top], levels, 0
         self.orders = top.orders
         self.cost = sum(_SWEEPS_A_SWAP * rung.cost + _CALL_COST for rung in self.rungs)
         self.reseed(seed)
@@ -138,8 +155,6 @@ class Tempered(Chains):
                 for number, chance in self._sweep()[1].items():
                     refusals[number] -= float(chance.mean()) * 2 / _TRIAL_SWEEPS
             barrier = np.concatenate([[0], refusals.cumsum()])
-            levels = np.linspace(0, barrier[-1], min(_MOST_RUNGS, 2 + math.ceil(2 * barrier[-1])))
-            self._build(
-                np.interp(levels, barrier, self.log_scales), child_seed(self.seed, 99, placement)
-            )
+            even = np.linspace(0, barrier[-1], min(_MOST_RUNGS, 2 + math.ceil(2 * barrier[-1])))
+            self._build(np.interp(even, barrier, self.levels), child_seed(self.seed, 99, placement))
         return _PLACEMENTS * _TRIAL_SWEEPS

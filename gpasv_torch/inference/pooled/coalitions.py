@@ -10,18 +10,20 @@ this is unbiased however poor the surrogate is.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
-from gpasv_torch.inference.errors import root_of, small_sample_factor
+from gpasv_torch.inference.bought import BoughtGame, coefficients
 from gpasv_torch.inference.estimate import Estimate, Estimator
 from gpasv_torch.inference.exact import relevant_subsets
+from gpasv_torch.inference.ledger import unpack
 from gpasv_torch.inference.pooled.surrogate import MAX_TRAINING, Surrogate
 
-_CHUNK = 1 << 15
+# A larger batch, such as a posterior's draws, has its pool designed for this many of its settings.
+_DESIGN_SETTINGS = 32
 _FEW_CALLS_A_PLAYER = 6
-_TUNED_WEIGHTS = 10  # About as many covariances as end up with any weight.
 
 
 def _as_words(subsets: np.ndarray) -> np.ndarray:
@@ -33,18 +35,21 @@ class PooledCoalitions(Estimator):
     def least_calls(self) -> int:
         return min(2**self.n, self.n + 2)
 
-    def _coefficients(self, member: int, subsets: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        lattice = self.parameters.lattice(member)
-        for start in range(0, len(subsets), _CHUNK):
-            some = lattice.setting.tensor(subsets[start : start + _CHUNK])
-            yield slice(start, start + _CHUNK), lattice.coefficients(some).cpu().numpy()
-
     def prepare(self) -> None:
-        self._subsets = relevant_subsets(self.parameters)
+        members: Sequence[int] = range(min(self.settings, _DESIGN_SETTINGS))
+        if self.settings > _DESIGN_SETTINGS:
+            members = np.linspace(0, self.settings - 1, _DESIGN_SETTINGS).astype(int).tolist()
+            self._subsets = np.arange(1 << self.n)
+        else:
+            self._subsets = relevant_subsets(self.parameters, members)
         squares = np.zeros(len(self._subsets))
-        for member in range(self.settings):
-            for rows, coefficients in self._coefficients(member, self._subsets):
-                squares[rows] += np.einsum("si,si->s", coefficients, coefficients)
+        for member in members:
+            for rows, part in coefficients([(1.0, self.parameters.lattice(member))], self._subsets):
+                squares[rows] += np.einsum("si,si->s", part, part)
+        if self.settings > _DESIGN_SETTINGS:
+            # The other settings may need any coalition, so each has a share of its Shapley weight.
+            sizes = unpack(self._subsets, self.n).sum(-1, dtype=np.uint8)
+            squares += 0.01 / special.comb(self.n, np.arange(self.n + 1))[sizes] ** 2
         self._weight = np.sqrt(squares)
         # The two ends fix the values' sum, so they come first.
         self._weight[[0, -1]] = 1e200
@@ -52,6 +57,8 @@ class PooledCoalitions(Estimator):
         uniform = 1 - np.random.default_rng(self.seed).random(1 << self.n)
         self._rank = uniform[self._subsets] / self._weight
         self._pool, self._worth = np.empty(0, np.int64), np.empty(0)
+
+        self._game: BoughtGame | None = None
 
     def buy(self) -> None:
         count = int(min(self.ledger.budget, len(self._subsets)))
@@ -64,8 +71,12 @@ class PooledCoalitions(Estimator):
     def unseen_risk(self) -> float:
         return 0.0 if len(self._pool) >= min(len(self._subsets), 256, 20 * self.n) else np.inf
 
-    def corrected(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A game whose exact value is the estimate; the pool's residuals; and each 1/q - 1."""
+    def bought_game(self) -> BoughtGame:
+        if self._game is None or len(self._game.pool) < len(self._pool):
+            self._game = self._fit()
+        return self._game
+
+    def _fit(self) -> BoughtGame:
         worth, trained = self._worth - self._worth[0], self._pool[:MAX_TRAINING]
         odds = np.maximum(1 / (self._weight * self._threshold) - 1, 0)
         game, residuals = np.zeros(len(self._subsets)), np.zeros(len(worth))
@@ -75,37 +86,12 @@ class PooledCoalitions(Estimator):
             residuals = worth - game[self._pool]
             residuals[:MAX_TRAINING] = surrogate.residuals_left_out()
         game[self._pool] = worth + odds[self._pool] * residuals
-        return game, residuals, odds
-
-    def _summary(
-        self, member: int, game: np.ndarray, residuals: np.ndarray, odds: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        values, exposure = np.zeros(self.n), np.zeros(self.n)
-        for rows, coefficients in self._coefficients(member, self._subsets):
-            values += np.einsum("si,s->i", coefficients, game[rows])
-            exposure += np.einsum("si,si,s->i", coefficients, coefficients, odds[rows])
-        sampled = np.concatenate(
-            [c for _, c in self._coefficients(member, self._subsets[self._pool])]
-        )
-        sampled *= np.sqrt(odds[self._pool] * (1 + odds[self._pool]))[:, None]
-        errors = sampled * residuals[:, None]
-        seen = np.square(errors).sum(0)
-        # A player's own few residuals may be small by luck, so they cannot claim less variance
-        # than the setting's typical residual would give. With none, any residual stands in.
-        mass = np.square(sampled).sum()
-        typical = seen.sum() / mass if mass > 0 else np.square(residuals[2:]).sum() / len(residuals)
-        # Satterthwaite: a variance that rests on a few large terms has few degrees of freedom.
-        shares = np.square(errors) / (seen + 1e-300)
-        degrees = np.maximum(3, 2 / (np.square(shares).sum(0) + 1e-9))
-        stderr = np.sqrt(np.maximum(seen, typical * exposure)) * small_sample_factor(degrees)
-        # The covariance was tuned on these same calls, which flatters their residuals a little.
-        stderr *= np.sqrt(1 + 2 * _TUNED_WEIGHTS / len(residuals))
-        return values, stderr, root_of(errors)
+        return BoughtGame(self._subsets, game, odds, self._pool, residuals)
 
     def estimate(self) -> Estimate:
-        corrected = self.corrected()
-        estimate = Estimate.of(self._summary(member, *corrected) for member in range(self.settings))
-        estimate.diagnostics["certain_coalitions"] = int((corrected[2][self._pool] == 0).sum())
+        game, lattices = self.bought_game(), map(self.parameters.lattice, range(self.settings))
+        estimate = Estimate.of(game.read([(1.0, lattice)]) for lattice in lattices)
+        estimate.diagnostics["certain_coalitions"] = int((game.odds[self._pool] == 0).sum())
         if len(self._pool) < min(len(self._subsets), _FEW_CALLS_A_PLAYER * self.n):
             estimate.doubts.append(
                 f"{len(self._pool)} calls are few for {self.n} players, so the standard errors "

@@ -1,0 +1,87 @@
+"""Entropy and KL divergence, from expectations over the subset lattice."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from gpasv_torch.distributions.factors import log_eligibility, log_zeta
+from gpasv_torch.distributions.lattice import Lattice, members_of
+from gpasv_torch.distributions.parameters import Parameters
+
+
+def _log_factors(
+    subsets: Tensor, tolerance: float, omega: Tensor, log_lam: Tensor, beta: Tensor
+) -> Tensor:
+    """``[s, k]``: the log factor of k as the last of S. A hard penalty is left out."""
+    members = members_of(subsets, len(log_lam))
+    violation = members.to(omega.dtype) @ (omega.triu(1) + omega.tril(-1)).T
+    stage = log_zeta(log_eligibility(violation, members, beta, tolerance), log_lam)
+    return log_lam - beta.masked_fill(beta.isinf(), 0) * violation - stage.unsqueeze(-1)
+
+
+def _last_steps(lattice: Lattice, sizes: range) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Subsets, each without each player, and the probability of each such step."""
+    for _, subsets in lattice._by_size(sizes):
+        yield subsets, subsets[:, None] & ~lattice._bits, lattice.coefficients(subsets).clamp(min=0)
+
+
+class _ExpectedLogWeight(torch.autograd.Function):
+    """E_p[log f_q]. Its gradient in p is a covariance with p's score, which needs only two more
+    tables of 2^n numbers; autograd sees one chunk of subsets at a time."""
+
+    @staticmethod
+    def forward(ctx: Any, p: Lattice, q: Lattice, *tensors: Tensor) -> Tensor:
+        ctx.lattices, ctx.tensors = (p, q), [tensor.detach() for tensor in tensors]
+        total = tensors[0].new_zeros(())
+        for subsets, _, steps in _last_steps(p, range(1, p.n + 1)):
+            total += (steps * _log_factors(subsets, q.setting.tie_tolerance, *tensors[3:])).sum()
+            if q.setting.is_hard and (steps[q._log_step(subsets).isinf()] > 0).any():
+                return total.new_tensor(-torch.inf)
+        return total
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (p, q), tiny = ctx.lattices, 1e-300
+        leaves = [tensor.clone().requires_grad_() for tensor in ctx.tensors]
+        past, future, reach = p._table(), p._table(), p._table()
+        for subsets, without, steps in _last_steps(p, range(1, p.n + 1)):
+            factors, reach[subsets] = (
+                _log_factors(subsets, q.setting.tie_tolerance, *ctx.tensors[3:]),
+                steps.sum(-1),
+            )
+            past[subsets] = (steps * (past[without] + factors)).sum(-1) / (reach[subsets] + tiny)
+        for subsets, without, steps in _last_steps(p, range(p.n, 0, -1)):
+            with torch.enable_grad():
+                own = _log_factors(subsets, p.setting.tie_tolerance, *leaves[:3])
+                factors = _log_factors(subsets, q.setting.tie_tolerance, *leaves[3:])
+                rest = factors.detach() + (future[subsets] / (reach[subsets] + tiny))[:, None]
+                (steps * ((past[without] + rest - past[-1]) * own + factors)).sum().backward()
+            future.index_add_(0, without.flatten(), (steps * rest).flatten())
+        return None, None, *(grad * leaf.grad for leaf in leaves)
+
+
+def expected_log_weight(p: Parameters, q: Parameters) -> Tensor:
+    """E_p[q's unnormalised log probability], over the two batches broadcast together."""
+    shape = torch.broadcast_shapes(p.shape, q.shape)
+
+    def member(own: Parameters, index: tuple[int, ...]) -> tuple[Lattice, list[Tensor]]:
+        number = np.broadcast_to(np.arange(own.shape.numel()).reshape(own.shape), shape)[index]
+        tensors = (
+            own.omega.expand(*shape, -1, -1),
+            own.log_lam.expand(*shape, -1),
+            own.beta.expand(shape),
+        )
+        return own.lattice(int(number)), [tensor[index] for tensor in tensors]
+
+    parts = []
+    for index in np.ndindex(*shape):
+        (first, tensors), (second, others) = member(p, index), member(q, index)
+        parts.append(_ExpectedLogWeight.apply(first, second, *tensors, *others))
+    return torch.stack(parts).reshape(shape)

@@ -1,0 +1,72 @@
+"""A bought pool of coalitions, which can be valued under any priorities with no further call."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpasv_torch.distributions.lattice import Lattice
+from gpasv_torch.inference.errors import root_of, small_sample_factor
+
+Mixture = Sequence[tuple[float, Lattice]]
+
+_CHUNK = 1 << 15
+_TUNED_WEIGHTS = 10  # About as many of the surrogate's covariances as end up with any weight.
+
+
+def coefficients(mixture: Mixture, subsets: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """A weighted sum of some settings' coefficients, a chunk of subsets at a time."""
+    for start in range(0, max(len(subsets), 1), _CHUNK):
+        rows, total = slice(start, start + _CHUNK), None
+        for weight, lattice in mixture:
+            part = lattice.coefficients(lattice.setting.tensor(subsets[rows])).cpu().numpy()
+            part = part if weight == 1 else weight * part
+            total = part if total is None else total + part
+        assert total is not None
+        yield rows, total
+
+
+@dataclass(frozen=True, eq=False)
+class BoughtGame:
+    subsets: np.ndarray
+    worth: np.ndarray  # A game on the subsets whose exact value is the estimate.
+    odds: np.ndarray  # 1/q - 1, where q is a subset's chance of being in the pool.
+    pool: np.ndarray  # Indices of the sampled subsets.
+    residuals: np.ndarray  # Theirs, each from a surrogate fitted without it.
+
+    def covers(self, lattice: Lattice) -> bool:
+        """Whether the subsets hold all of a setting's probability: 1 for each size."""
+        probs = lattice.prefix_log_probs().cpu().numpy()[self.subsets]
+        return bool(np.exp(probs).sum() > lattice.n + 1 - 1e-6)
+
+    def read(
+        self, mixture: Mixture, contrast: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The values, or ``values @ contrast``, with their standard errors and error root."""
+
+        def columns(subsets: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+            for rows, part in coefficients(mixture, subsets):
+                yield rows, part if contrast is None else np.einsum("si,ij->sj", part, contrast)
+
+        values = exposure = np.zeros(1)
+        for rows, part in columns(self.subsets):
+            values = values + np.einsum("si,s->i", part, self.worth[rows])
+            exposure = exposure + np.einsum("si,si,s->i", part, part, self.odds[rows])
+        sampled, odds = (
+            np.concatenate([c for _, c in columns(self.subsets[self.pool])]),
+            self.odds[self.pool],
+        )
+        sampled *= np.sqrt(odds * (1 + odds))[:, None]
+        errors, count = sampled * self.residuals[:, None], max(len(self.pool), 1)
+        seen, mass = np.square(errors).sum(0), np.square(sampled).sum()
+        # A player's own few residuals may be small by luck, so they cannot claim less variance
+        # than the setting's typical residual would give. With none, any residual stands in.
+        typical = seen.sum() / mass if mass > 0 else np.square(self.residuals[2:]).sum() / count
+        # Satterthwaite: a variance that rests on a few large terms has few degrees of freedom.
+        shares = np.square(errors) / (seen + 1e-300)
+        degrees = np.maximum(3, 2 / (np.square(shares).sum(0) + 1e-9))
+        # The covariance was tuned on these same calls, which flatters their residuals a little.
+        variance = np.maximum(seen, typical * exposure) * (1 + 2 * _TUNED_WEIGHTS / count)
+        return values, np.sqrt(variance) * small_sample_factor(degrees), root_of(errors)

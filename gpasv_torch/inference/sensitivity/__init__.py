@@ -1,0 +1,1 @@
+"""How values depend on priorities that are uncertain."""

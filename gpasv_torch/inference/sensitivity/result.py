@@ -1,0 +1,189 @@
+"""What :func:`sensitivity` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.optimize import brentq
+from torch import Tensor
+
+from gpasv_torch._checks import check_choice, group_indices
+from gpasv_torch._extras import require
+from gpasv_torch._warnings import warn
+from gpasv_torch.distributions.lattice import Lattice
+from gpasv_torch.inference.bought import BoughtGame, Mixture
+from gpasv_torch.inference.result import ValueResult, ranks_of
+from gpasv_torch.inference.sensitivity.shares import variance_shares
+
+_STEP = 1e-4
+_SCAN_POINTS = 17
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class SensitivityResult:
+    """Values under each draw of the priorities, and summaries of them.
+
+    :param draws: an ordinary result, with one setting a draw.
+    :param alpha: α in each draw.
+    :param beta: β in each draw.
+    """
+
+    draws: ValueResult
+    alpha: Tensor
+    beta: Tensor
+    _graph_varies: bool
+    _game: BoughtGame | None
+    _lattice_at: Callable[[float, float], Lattice]
+
+    @property
+    def players(self) -> tuple[Hashable, ...]:
+        return self.draws.players
+
+    def _index(self) -> pd.Index:
+        return pd.Index(self.players, name="player", tupleize_cols=False)
+
+    def _noise(self) -> np.ndarray:
+        """The Monte Carlo variance that differs from draw to draw; a shared pool has almost none."""
+        own = self.draws.stderr.square().mean(0).numpy()
+        return own if self._game is None else 0 * own
+
+    def _values(self) -> np.ndarray:
+        """The draws, shrunk so that Monte Carlo noise does not pass for doubt about priorities."""
+        values = self.draws.values.numpy()
+        kept = np.clip(1 - self._noise() / (values.var(0, ddof=1) + 1e-300), 0, 1)
+        return values.mean(0) + np.sqrt(kept) * (values - values.mean(0))
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Each value's mean, and its ``sd`` and credible interval from the priorities alone.
+
+        ``mc_stderr`` is the error from the limited budget; ``draws_stderr`` is the mean's error
+        from the limited number of draws.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, got {level!r}")
+        values = self._values()
+        low, high = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        columns = {"mean": values.mean(0), "sd": values.std(0, ddof=1), "low": low, "high": high}
+        shared = 1 if self._game is not None else len(values)
+        columns["mc_stderr"] = (self.draws.stderr.square().mean(0) / shared).sqrt().numpy()
+        columns["draws_stderr"] = columns["sd"] / np.sqrt(len(values))
+        return pd.DataFrame(columns, self._index()).reset_index()
+
+    def rank_probs(self) -> pd.DataFrame:
+        """A row for each player, a column for each rank; 1 is the largest. Ties share theirs."""
+        values, n = self._values(), len(self.players)
+        best, worst, probs = ranks_of(values), n + 1 - ranks_of(-values), np.zeros((n, n + 1))
+        for edge, sign in ((best - 1, 1), (worst, -1)):
+            np.add.at(probs, (np.arange(n), edge), sign / (worst - best + 1) / len(values))
+        return pd.DataFrame(probs.cumsum(1)[:, :n].clip(0), self._index(), range(1, n + 1))
+
+    def prob_greater(self) -> pd.DataFrame:
+        """P(the row's value is above the column's)."""
+        ranks = ranks_of(self._values())
+        above = sum(draw[:, None] < draw for draw in ranks) / len(ranks)
+        return pd.DataFrame(above, self._index(), self._index())
+
+    def variance_shares(self) -> pd.DataFrame:
+        """The share of each value's variance due to ``alpha``, ``beta`` and the ``graph``.
+
+        The first two come from a smooth fit across the draws. If the graph varies, it gets what
+        that fit leaves, interactions included; otherwise that is ``unexplained``.
+        """
+        values = self.draws.values.numpy()
+        alpha, beta, rest = variance_shares(self.alpha.numpy(), self.beta.numpy(), values)
+        noise = np.minimum(rest, self._noise() / (values.var(0, ddof=1) + 1e-300))
+        graph = (rest - noise) * self._graph_varies
+        shares = {"alpha": alpha, "beta": beta, "graph": graph, "unexplained": rest - graph}
+        varies = values.std(0) > 1e-12 * np.abs(values).max()
+        return pd.DataFrame({name: share * varies for name, share in shares.items()}, self._index())
+
+    def _point(self, alpha: float | None, beta: float | None) -> dict[str, float]:
+        return {
+            "alpha": float(self.alpha.mean() if alpha is None else alpha),
+            "beta": float(self.beta.mean() if beta is None else beta),
+        }
+
+    def _read(
+        self, weights: list[float], points: list[dict[str, float]], contrast: Any = None
+    ) -> Any:
+        if self._game is None:
+            raise ValueError(
+                "derivatives and crossings need up to 24 players, and method 'auto', 'exact' or "
+                "'pooled'; otherwise use gpasv.sweep"
+            )
+        lattices = [self._lattice_at(point["alpha"], point["beta"]) for point in points]
+        if not self._game.covers(lattices[0]):
+            warn("these priorities need coalitions that the draws did not; widen the draws")
+        mixture: Mixture = list(zip(weights, lattices, strict=True))
+        return self._game.read(mixture, contrast)[:2]
+
+    def _slope(self, along: str, point: dict[str, float], contrast: Any = None) -> Any:
+        """A second-order difference that looks only upwards, since β may be 0."""
+        points = [point | {along: point[along] + steps * _STEP} for steps in range(3)]
+        return self._read([-1.5 / _STEP, 2 / _STEP, -0.5 / _STEP], points, contrast)
+
+    def derivatives(self, alpha: float | None = None, beta: float | None = None) -> pd.DataFrame:
+        """∂ψ/∂α and ∂ψ/∂β with their errors, on the mean graph; by default at the mean α and β.
+        Makes no utility call."""
+        columns = {}
+        for along in ("alpha", "beta"):
+            slope, stderr = self._slope(along, self._point(alpha, beta))
+            columns |= {f"d_{along}": slope, f"d_{along}_stderr": stderr}
+        return pd.DataFrame(columns, self._index())
+
+    def crossings(
+        self,
+        first: Hashable | Iterable[Hashable],
+        second: Hashable | Iterable[Hashable],
+        along: str,
+        between: tuple[float, float] | None = None,
+        *,
+        at: float | None = None,
+    ) -> pd.DataFrame:
+        """Where two players, or two groups' sums, change places. Makes no utility call.
+
+        :param along: ``"alpha"`` or ``"beta"``.
+        :param between: the range to scan in 16 steps; by default that of the draws.
+        :param at: the other parameter; by default its mean.
+        """
+        check_choice("along", along, ("alpha", "beta"))
+        drawn = getattr(self, along)
+        low, high = (float(drawn.min()), float(drawn.max())) if between is None else between
+        if not -np.inf < low < high < np.inf:
+            raise ValueError(f"between must be a finite range of {along}, got {(low, high)}")
+        contrast, point = np.zeros((len(self.players), 1)), self._point(at, at)
+        contrast[group_indices(first, self.players, "first")] += 1
+        contrast[group_indices(second, self.players, "second")] -= 1
+
+        def gap(level: float) -> float:
+            return float(self._read([1.0], [point | {along: level}], contrast)[0][0])
+
+        levels = np.linspace(low, high, _SCAN_POINTS)
+        gaps = np.array([gap(level) for level in levels])
+        apart = np.abs(gaps) > 1e-10 * float(self.draws.values.abs().max())
+        levels, gaps, rows = levels[apart], gaps[apart], []
+        for left in np.flatnonzero(gaps[:-1] * gaps[1:] < 0):
+            found = point | {along: brentq(gap, levels[left], levels[left + 1], xtol=1e-8)}
+            stderr = self._read([1.0], [found], contrast)[1] / np.abs(
+                self._slope(along, found, contrast)[0]
+            )
+            rows.append((found[along], float(stderr[0]), "first" if gaps[left] < 0 else "second"))
+        return pd.DataFrame(rows, columns=[along, "stderr", "leads_after"])
+
+    def to_arviz(self) -> Any:
+        """The draws of ``value``, ``alpha`` and ``beta`` as one chain of ArviZ data."""
+        drawn = {"value": torch.from_numpy(self._values()), "alpha": self.alpha, "beta": self.beta}
+        return require("arviz", "arviz").from_dict(
+            posterior={name: tensor.numpy()[None] for name, tensor in drawn.items()},
+            coords={"player": [str(name) for name in self.players]},
+            dims={"value": ["player"]},
+        )
+
+    def __repr__(self) -> str:
+        table = self.to_frame().to_string(index=False, max_rows=24)
+        return f"SensitivityResult({len(self.alpha)} draws, {self.draws.method})\n{table}"

@@ -1,0 +1,254 @@
+import os
+import random
+import shutil
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gpasv_torch as gpasv
+from gpasv_torch import GPASVPermutation, MixingWarning, PriorityGraph
+from gpasv_torch.distributions.factors import stage_terms
+from gpasv_torch.distributions.samplers import adjacent, exact, greedy, insertion_torch, starts
+from gpasv_torch.distributions.samplers.moves import dense, sweeps
+from gpasv_torch.distributions.setting import Setting
+from gpasv_torch.samplers import AdjacentSwap, Insertion
+from tests import oracle
+from tests.distributions import hard_cases
+from tests.distributions.hard_cases import Types, cycle, least_p
+from tests.oracle import INF, chi_squared_p, close, random_problem
+
+LEVEL = 1e-4
+
+
+@pytest.fixture
+def as_sparse(monkeypatch):
+    monkeypatch.setattr(Setting, "is_dense", False)
+
+
+def two_cycles():
+    """Cycles with edges between them, so that turning one moves players past outsiders."""
+    omega = torch.block_diag(
+        torch.tensor(cycle(2.0, 1.0, 3.0)), torch.tensor(cycle(1.0, 2.5)), torch.zeros(1, 1)
+    )
+    omega[0, 3], omega[1, 5], omega[5, 4] = 1.5, 0.7, 1.0
+    return omega, torch.tensor([1.0, 6.0, 0.3, 2.0, 9.0, 1.0]).double()
+
+
+@pytest.mark.parametrize("power", [0, 1])
+@pytest.mark.parametrize("kind", ["dense", "sparse", "torch", "tempered", "tempered torch"])
+def test_every_kind_of_move_keeps_the_law(kind, power, request):
+    if kind == "sparse":
+        request.getfixturevalue("as_sparse")
+    backend, (omega, lam) = "torch" if "torch" in kind else "auto", two_cycles()
+    options = {"thin": 6, "burn_in": 30, "num_chains": 2000, "tempering": "tempered" in kind}
+    draws = GPASVPermutation(
+        omega, lam**power, sampler=Insertion(backend=backend, **options)
+    ).sample((40_000,))
+    assert chi_squared_p(draws, oracle.probs(omega, lam**power, 1.0)) > LEVEL
+
+
+def test_sparse_moves_respect_hard_edges(as_sparse):
+    omega, lam = random_problem(6, cyclic=False, density=0.3)
+    draws = GPASVPermutation(omega, lam, INF, sampler="insertion").sample((40_000,))
+    assert chi_squared_p(draws, oracle.probs(omega, lam, INF)) > LEVEL
+
+
+def test_leaving_out_the_correction_for_zeta_fails_the_same_test(monkeypatch):
+    monkeypatch.setattr(sweeps, "corrected_sweeps", lambda *given: sweeps.free_sweeps(*given[:8]))
+    omega, lam = two_cycles()
+    draws = GPASVPermutation(omega, lam, sampler="insertion").sample((40_000,))
+    assert chi_squared_p(draws, oracle.probs(omega, lam, 1.0)) < 1e-12
+
+
+@given(seed=st.integers(0, 10**6), beta=st.sampled_from([0.1, 2.0]), cyclic=st.booleans())
+def test_banded_zeta_matches_plain_torch(seed, beta, cyclic):
+    dist = GPASVPermutation(*random_problem(40, cyclic, seed), beta)
+    setting = dist._parameters.settings[0]
+    order, banded = starts.greedy_starts(setting, 1, seed)[0], np.empty(40)
+    assert dense.banded_zeta(order, dense.dense_tables(setting), banded)
+    plain = stage_terms(
+        torch.tensor(order).long(), dist.omega, torch.tensor(setting.log_lam), dist.beta, 0
+    )
+    close(torch.tensor(banded), plain[1], 1e-7)
+
+
+@pytest.mark.parametrize("power", [1, 12])
+def test_exact_draws_for_a_total_order(power):
+    shuffle, lam = torch.randperm(5), random_problem(5)[1] ** power
+    omega = torch.ones(5, 5).double().triu(1)[shuffle][:, shuffle]
+    route = exact._total_order_route(
+        GPASVPermutation(omega, lam, 0.3 * power)._parameters.settings[0]
+    )
+    assert chi_squared_p(route(30_000, 0), oracle.probs(omega, lam, 0.3 * power)) > LEVEL
+
+
+def test_exact_draws_for_unconnected_parts():
+    edge = torch.tensor([[0, 1.0], [0, 0]])
+    omega = hard_cases.side_by_side([edge, edge, torch.tensor(cycle(1.0, 2.0)), torch.zeros(1, 1)])[
+        0
+    ].omega
+    route = exact._parts_route(GPASVPermutation(omega)._parameters.settings[0])
+    assert (
+        chi_squared_p(route(200_000, 0), oracle.probs(omega, torch.ones(7).double(), 1.0)) > LEVEL
+    )
+
+
+@pytest.mark.parametrize("case", [1, 2, 3, 4])
+def test_the_papers_scenarios(case):
+    for build, name in (
+        (gpasv.utilities.games.scenario1, "exact"),
+        (gpasv.utilities.games.scenario2, "insertion"),
+    ):
+        scenario = build(96, case)
+        result = gpasv.value(
+            GPASVPermutation(scenario.omega, scenario.lam),
+            scenario.utility,
+            num_orders=3200,
+            seed=0,
+        )
+        assert result.diagnostics["sampler"] == name
+        assert ((result.values - scenario.values).abs() < 5 * result.stderr).all()
+
+
+@pytest.mark.parametrize(
+    ("sampler", "count"), [("auto", 110), ("insertion", 110), ("insertion", 20)]
+)
+def test_small_graphs_side_by_side(sampler, count):
+    parts = [2 * random_problem(3 + k % 5, seed=k)[0] for k in range(count)]
+    graph, players = hard_cases.side_by_side(parts)
+    truths = [
+        (own, GPASVPermutation(part).precedence_probs())
+        for own, part in zip(players, parts, strict=True)
+    ]
+    assert (
+        hard_cases.precedence_p(GPASVPermutation(graph, sampler=sampler), 3200, truths)[0] > LEVEL
+    )
+
+
+def test_a_cyclic_tournament_against_the_dp():
+    omega, lam = hard_cases.tournament(22)
+    assert hard_cases.against_dp(omega, "insertion", 3200, lam=lam)[0] > LEVEL
+
+
+def test_the_dp_over_types_matches_the_subset_dp():
+    types = Types((3, 2, 4), cycle(0.5, 1.0, 0.2), (1, 2, 5))
+    dist, (log_z, positions) = GPASVPermutation(types.omega, types.lam), types.solve()
+    close(dist.log_normalizer, log_z)
+    close(
+        (dist.position_probs() @ torch.arange(9.0).double())[types.kind == 1].mean(), positions[1]
+    )
+
+
+def test_a_cycle_between_types():
+    types = Types((30, 30, 30), cycle(0.08, 0.08, 0.08), (1, 2, 4))
+    orders, report = GPASVPermutation(types.omega, types.lam).sample_with_diagnostics((1600,))
+    assert least_p(types.mean_positions(orders), types.solve()[1], report.num_chains) > LEVEL
+
+
+@pytest.mark.slow
+def test_tempering_weighs_the_modes_of_the_arena_graph(data):
+    from benchmarks import arena_games
+
+    log_lam = arena_games.settings([(32, 32)]).log_lam[0]
+    p, report = hard_cases.against_dp(
+        arena_games.arena(), "insertion", 1600, log_lam=log_lam, beta=32.0
+    )
+    assert (p > LEVEL, report.sampler) == (True, "insertion+tempering")
+
+
+def test_a_case_built_not_to_mix_warns():
+    sampler = Insertion(burn_in=50, thin=2, tempering=False)
+    with pytest.warns(MixingWarning, match="have not mixed"):
+        GPASVPermutation(*hard_cases.tournament(30), 100.0, sampler=sampler).sample((1000,))
+
+
+def test_hard_cycles_past_the_dp_work_and_say_they_are_unsure():
+    ring = PriorityGraph.from_edges(
+        [(k, (k + 1) % 30, 1.0 if k in (4, 9) else 2.0) for k in range(30)]
+    )
+    with pytest.warns(MixingWarning, match="cannot be sure"):
+        orders = GPASVPermutation(ring, beta=INF).sample((2000,))
+    assert ((orders.diff() % 30) == 1).all()
+    assert set(orders[:, 0].tolist()) == {5, 10}
+
+
+def test_ten_thousand_players_with_a_lineage_need_no_square_table():
+    graph = hard_cases.lineage(10_000)
+    dist = GPASVPermutation(graph, beta=INF, sampler=Insertion(num_chains=8), normalizer="omit")
+    tracemalloc.start()
+    orders = dist.sample((16,))
+    assert dist.log_prob(orders).isfinite().all()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    before, after = torch.tensor([edge[:2] for edge in graph.edges]).T
+    assert (orders.argsort(-1)[:, before] < orders.argsort(-1)[:, after]).all()
+    assert peak < 2 * 10_000**2
+
+
+@pytest.mark.parametrize("sampler", ["auto", "adjacent_swap"])
+def test_draws_do_not_depend_on_the_number_of_threads(sampler):
+    draws, threads = [], torch.get_num_threads()
+    try:
+        for count in (1, 3):
+            torch.set_num_threads(count)
+            torch.manual_seed(0)
+            draws.append(
+                GPASVPermutation(*random_problem(26, False), sampler=sampler).sample((500,))
+            )
+    finally:
+        torch.set_num_threads(threads)
+    assert torch.equal(*draws)
+
+
+@pytest.mark.parametrize("power", [0, 1])
+@pytest.mark.parametrize("kind", [adjacent.TorchSwaps, insertion_torch.TorchInsertions])
+def test_a_torch_sweep_never_reads_a_value_back(kind, power):
+    """Meta tensors have no values, so any host sync raises."""
+    omega, lam = two_cycles()
+    setting = Setting(omega.numpy(), (lam**power).log().numpy(), 1.0, 0.0, torch.device("meta"))
+    start = greedy.greedy_torch(omega.to("meta"), lam.to("meta"), 7, torch.Generator())
+    chains = kind(setting, start)
+    chains.generator, chains.host = torch.Generator(), random.Random(0)
+    assert chains.run(2, 2).shape == (2, 7, 6)
+    with pytest.raises((RuntimeError, NotImplementedError)):
+        chains.orders.sum().item()
+
+
+@pytest.mark.cuda
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+@pytest.mark.parametrize(
+    "sampler", ["exact", AdjacentSwap(num_chains=1000), Insertion(num_chains=1000)]
+)
+def test_on_a_gpu(sampler):
+    omega, lam = two_cycles()
+    dist, probs = (
+        GPASVPermutation(omega.cuda(), lam.cuda(), sampler=sampler),
+        oracle.probs(omega, lam, 1.0),
+    )
+    close(dist.log_prob(oracle.all_orders(6).cuda()).exp().cpu(), probs)
+    assert chi_squared_p(dist.sample((40_000,)).cpu(), probs) > LEVEL
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_home", [True, False])
+def test_kernels_work_where_the_install_folder_cannot_be_written(tmp_path, has_home):
+    """A file named __pycache__ blocks writing even for root."""
+    package = Path(gpasv.__file__).parent
+    copy = shutil.copytree(
+        package, tmp_path / package.name, ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for source in copy.rglob("__init__.py"):
+        (source.parent / "__pycache__").touch()
+    home = tmp_path / "home"
+    home.mkdir() if has_home else home.touch()
+    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k} | {"HOME": str(home)}
+    code = "import torch, gpasv_torch as g; g.GPASVPermutation(torch.ones(30, 30).triu(1)).sample()"
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)
+    assert bool(list(tmp_path.rglob("*.nbi"))) == has_home
