@@ -48,7 +48,7 @@ class SaturatingVotes:
 
 def main() -> None:
     quick = is_quick(__doc__)
-    sizes, seeds, reference = ([30], 1, 2000) if quick else ([100, 300], 3, 60_000)
+    sizes, seeds, reference = ([30], 1, 2000) if quick else ([100], 3, 100_000)
     rows = []
     for n in sizes:
         rng = np.random.default_rng(0)

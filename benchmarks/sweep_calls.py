@@ -20,7 +20,7 @@ def pooled_seconds(budget: int) -> float:
 def main() -> None:
     quick = is_quick(__doc__)
     names = games.STANDARD[:1] if quick else games.STANDARD + games.HOSTILE
-    pooled = {700: 1} if quick else {250: 1, 700: 3, 2000: 1, 7000: 1}
+    pooled = {700: 1} if quick else {700: 2, 7000: 1}
     others = {2000: 1} if quick else {700: 1, 7000: 1, 70_000: 1}
     dist = games.settings(games.SETTINGS[:2] if quick else games.SETTINGS)
     tables = np.stack([games.table(name) for name in names], 1)
@@ -33,7 +33,7 @@ def main() -> None:
         direct = gpasv.value(dist, game, num_orders=1000, seed=0, progress=False)
         reference = float(direct.stderr.square().mean().sqrt())
         for method in ("pooled", "permutation", "snis", "linear", "quadratic"):
-            free = 10_000 if method in ("linear", "quadratic") else None
+            free = 5000 if method in ("linear", "quadratic") else None
             for budget, seeds in (pooled if method == "pooled" else others).items():
                 runs = [
                     gpasv.value(dist, game, method, budget, free, s, progress=False)

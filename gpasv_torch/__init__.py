@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING, Any
 from gpasv_torch._warnings import MixingWarning, ReliabilityWarning
 
 if TYPE_CHECKING:
-    from gpasv_torch import samplers, utilities
+    from gpasv_torch import plots, samplers, utilities
     from gpasv_torch.distributions.graph import PriorityGraph
     from gpasv_torch.distributions.graph_posterior import GraphPosterior
     from gpasv_torch.distributions.permutation import GPASVPermutation
     from gpasv_torch.files.graphs import read_graph
+    from gpasv_torch.files.measurements import read_measurements
     from gpasv_torch.files.preflib import read_preflib
     from gpasv_torch.inference.result import Plan, SweepResult, ValueResult, load
     from gpasv_torch.inference.sensitivity.analysis import sensitivity
     from gpasv_torch.inference.sensitivity.result import SensitivityResult
     from gpasv_torch.inference.sweeps import sweep
     from gpasv_torch.inference.valuation import value
+    from gpasv_torch.report.page import write_report
 
 __version__ = "0.1.0"
 
@@ -31,13 +33,16 @@ __all__ = [
     "SweepResult",
     "ValueResult",
     "load",
+    "plots",
     "read_graph",
+    "read_measurements",
     "read_preflib",
     "samplers",
     "sensitivity",
     "sweep",
     "utilities",
     "value",
+    "write_report",
 ]
 
 # Loaded on first use: importing torch takes seconds, which `gpasv --help` should not pay.
@@ -53,6 +58,9 @@ _HOMES = {
     "SensitivityResult": "inference.sensitivity.result",
     "sensitivity": "inference.sensitivity.analysis",
     "read_preflib": "files.preflib",
+    "plots": "plots",
+    "read_measurements": "files.measurements",
+    "write_report": "report.page",
     "read_graph": "files.graphs",
     "samplers": "samplers",
     "utilities": "utilities",

@@ -26,15 +26,19 @@ def _command(commands: Any, name: str, summary: str, example: str) -> argparse.A
 
 def _add_inputs(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("training data").add_argument
-    add("data", help="a table of training rows")
-    add("--target", required=True, metavar="COLUMN", help="the column to predict")
+    add("data", help="a table of training rows or, without --target, of measured coalitions")
+    add("--target", metavar="COLUMN", help="the column to predict")
     add("--source", default="source", metavar="COLUMN", help="names each row's player (source)")
     add("--ignore", nargs="+", default=[], metavar="COLUMN", help="columns that are not features")
     add("--validation", metavar="FILE", help="rows to score on; by default a quarter are held out")
     add("--model", choices=("linear", "knn", "forest"), default="linear", help="(linear)")
     add("--task", choices=("classification", "regression"), help="by default, told by the target")
     add("--metric", metavar="NAME", help="a scikit-learn scorer; accuracy or r2 by default")
-    add("--encoding", help="of text files that are not Unicode, such as cp1251")
+    _add_priorities(parser)
+
+
+def _add_priorities(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--encoding", help="of text files that are not Unicode, such as cp1251")
     add = parser.add_argument_group("priorities").add_argument
     add("--graph", metavar="FILE", help="an edge list, a matrix or comparisons; none by default")
     add(
@@ -44,17 +48,23 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     add("--players", metavar="FILE", help="a table of player with lam, z or group")
 
 
-def _add_estimation(parser: argparse.ArgumentParser) -> None:
+def _add_method(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("estimation").add_argument
     add("--method", choices=METHODS, default="auto", help="(auto)")
     add("--budget", type=int, metavar="N", help="the most coalitions to evaluate")
     add("--num-orders", type=int, metavar="N", help="orders to sample for each setting")
+
+
+def _add_estimation(parser: argparse.ArgumentParser) -> None:
+    _add_method(parser)
+    add = parser.add_argument_group("running the utility").add_argument
     add("--target-stderr", type=float, metavar="X", help="stop once every error is below this")
     add("--cache", metavar="FILE", help="save every utility call here, and reuse it")
     add("--jobs", type=int, metavar="N", help="worker processes; -1 for one a core")
     add("--dry-run", action="store_true", help="say how many calls are needed, and make none")
     add = parser.add_argument_group("output").add_argument
     add("--format", choices=("table", "csv", "json"), default="table", help="(table)")
+    add("--report", metavar="FILE", help="also write one self-contained HTML page")
     add("--save", metavar="FILE", help="also write the result, for gpasv_torch.load")
 
 
@@ -68,8 +78,8 @@ def _numbers(text: str) -> list[float]:
 def _add_levels(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to sweep").add_argument
     levels: dict[str, Any] = {"type": _numbers, "nargs": "+", "metavar": "X"}
-    add("--beta", help="strengths of the graph (0 1 2 4 8 16 32)", **levels)
-    add("--alpha", help="strengths of the column z (0 1 2 4 8 16 32)", **levels)
+    add("--beta", help="strengths of the graph (in a default sweep, 0 1 2 4 8 16 32)", **levels)
+    add("--alpha", help="strengths of the column z (in a default sweep, 0 1 2 4 8 16 32)", **levels)
     add(
         "--layout",
         choices=("grid", "paired", "slices"),
@@ -111,4 +121,16 @@ def build_parser() -> argparse.ArgumentParser:
     _add_inputs(sweep)
     _add_levels(sweep)
     _add_estimation(sweep)
+
+    plan = _command(
+        commands,
+        "plan",
+        "list the coalitions to measure elsewhere, for value or sweep to read back",
+        "--graph edges.csv --beta 4 --budget 200 --output plan.csv",
+    )
+    plan.add_argument("--output", metavar="FILE", help="a new CSV file; by default, print it")
+    plan.add_argument("--sweep", action="store_true", help="plan for sweep's default levels")
+    _add_priorities(plan)
+    _add_levels(plan)
+    _add_method(plan)
     return parser

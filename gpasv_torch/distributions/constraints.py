@@ -1,7 +1,7 @@
 """The support of a distribution over orders."""
 
 import torch
-from torch.distributions import biject_to, constraints
+from torch.distributions import constraints
 
 
 class _Permutation(constraints.Constraint):
@@ -15,14 +15,6 @@ class _Permutation(constraints.Constraint):
 
 
 permutation = _Permutation()
-
-
-@biject_to.register(_Permutation)
-def _refuse_transform(_: constraints.Constraint) -> None:
-    raise NotImplementedError(
-        "an order is discrete, so NUTS and autoguides cannot treat it as latent past 8 players; "
-        "observe it, or use importance sampling, or SVI with a GPASVPermutation in the guide"
-    )
 
 
 def check_orders(orders: torch.Tensor, n: int) -> None:

@@ -19,7 +19,7 @@ class GraphPosterior:
     """A posterior over ω: each compared pair's win rate is Beta(wins + prior, losses + prior), and
     its edge is that rate less ½, pointing from whichever side leads in the draw.
 
-    :param comparisons: as for :meth:`PriorityGraph.from_comparisons`, like ``ties`` and ``players``.
+    :param comparisons: as in :meth:`PriorityGraph.from_comparisons`; so are ``ties``, ``players``.
     :param min_count: pairs compared fewer times get no edge. Pairs never compared never do.
     :param prior: imagined wins for each side; 1 is uniform.
 

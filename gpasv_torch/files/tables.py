@@ -11,6 +11,7 @@ import io
 import json
 import os
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -20,13 +21,15 @@ from typing import Any
 
 import pandas as pd
 
+from gpasv_torch.files.binary import excel_sheets, parquet_cells
+from gpasv_torch.files.records import json_records
 from gpasv_torch.files.text import decode
 
 PathLike = str | os.PathLike[str]
 Row = tuple[int, list[str | None]]
 HeaderTest = Callable[[pd.DataFrame], bool]
 
-MAX_BYTES = 1 << 29
+MAX_BYTES = 1 << 28
 _TITLE_ROWS = 30
 
 
@@ -51,7 +54,19 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
 
 def read_table(path: PathLike, is_header: HeaderTest, encoding: str | None = None) -> pd.DataFrame:
     """``is_header`` is shown candidate rows as empty frames, which finds a header under a title."""
-    text = read_text(path, encoding)
+    data = read_bytes(path)
+    if data.startswith(b"PAR1"):
+        header, body = parquet_cells(data)
+        cleaned = [list(map(_clean, cells)) for cells in body]
+        labels = [_clean(label) or "" for label in header]
+        return _frame(cleaned, range(1, len(body) + 1), labels).rename_axis(None)
+    if data.startswith(b"PK\x03\x04"):
+        return _from_sheets(excel_sheets(data), is_header)
+    if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ValueError(
+            "this is an old .xls workbook or a compressed file; use .xlsx or plain text"
+        )
+    text = decode(data, encoding, Path(path).name)
     if re.match(r'\s*(\{\s*"|\[\s*(\{|\]))', text):
         return _from_json(text)
     delimiter, text = _delimiter(text, is_header)
@@ -64,7 +79,11 @@ def _clean(cell: Any) -> str | None:
     if cell is None:
         return None
     text = cell if isinstance(cell, str) else json.dumps(cell)
-    return text.replace("\u200b", "").replace("\xa0", " ").strip() or None
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.replace("\u200b", "").replace("\xa0", " "))
+    # Our own CSV output guards a name that looks like a formula with an apostrophe.
+    text = text.strip()
+    return text.removeprefix("'") if text[1:2] in tuple("=+-@") else text or None
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
@@ -141,28 +160,22 @@ def _frame(body: list[list[str | None]], lines: Iterable[int], labels: list[str]
     return pd.DataFrame(body, pd.Index(lines, name="line"), labels, dtype=object)
 
 
-def _parse_json(text: str, first_line: int = 1) -> Any:
-    try:
-        return json.loads(text, parse_float=str, parse_int=str)
-    except json.JSONDecodeError as error:
-        line = first_line + error.lineno - 1
-        raise ValueError(f"line {line} is not valid JSON: {error.msg}") from None
+def _from_sheets(sheets: Iterable[list[list[str | None]]], is_header: HeaderTest) -> pd.DataFrame:
+    """The first sheet with a known header, or else the first with anything on it."""
+    chosen: list[Row] = []
+    for sheet in sheets:
+        width = max(map(len, sheet), default=0)
+        padded = ([*map(_clean, cells), *[None] * (width - len(cells))] for cells in sheet)
+        rows = [(line, cells) for line, cells in enumerate(padded, 1) if any(cells)]
+        if _header_position(rows, is_header) is not None:
+            return _from_rows(rows, is_header)
+        chosen = chosen or rows
+    return _from_rows(chosen, is_header)
 
 
 def _from_json(text: str) -> pd.DataFrame:
-    """A list of records, or one record a line."""
-    is_list = text.lstrip().startswith("[")
-    if is_list:
-        records = dict(enumerate(_parse_json(text), 1))
-    else:
-        lines = enumerate(text.split("\n"), 1)
-        records = {line: _parse_json(record, line) for line, record in lines if record.strip()}
-    labels: dict[str, str] = {}
-    for number, record in records.items():
-        if not isinstance(record, dict):
-            raise ValueError(f"record {number} is not a JSON object")
-        for key in record:
-            if key not in labels:
-                labels[key] = key.strip()
-    body = [[_clean(record.get(key)) for key in labels] for record in records.values()]
-    return _frame(body, records, list(labels.values())).rename_axis(None if is_list else "line")
+    records, by_line = json_records(text)
+    keys = list(dict.fromkeys(key for record in records.values() for key in record))
+    body = [[_clean(record.get(key)) for key in keys] for record in records.values()]
+    frame = _frame(body, records, [_clean(key) or "" for key in keys])
+    return frame.rename_axis("line" if by_line else None)

@@ -108,7 +108,7 @@ def read_player_table(path: PathLike, encoding: str | None = None) -> pd.DataFra
         found = {"lam": find_column(table, "lam", "lambda", "λ"), "z": find_column(table, "z")}
         numeric = {key: label for key, label in found.items() if label is not None}
         group = find_column(table, "group")
-        if name is None or not (numeric or group):
+        if name is None or not (numeric or group or table.shape[1] == 1):
             raise ValueError(
                 "a player table needs the column player, and one or more of lam, z and group; "
                 f"got {brief_list(list(table.columns))}"

@@ -10,14 +10,14 @@ import pandas as pd
 from gpasv_torch.inference.result import Plan, ValueResult
 
 
-def _printable(cell: Any) -> Any:
+def printable(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in cell)
 
 
 def as_text(frame: pd.DataFrame) -> str:
-    return frame.map(_printable).to_string(index=False, float_format=lambda x: f"{x + 0:.4g}")
+    return frame.map(printable).to_string(index=False, float_format=lambda x: f"{x + 0:.4g}")
 
 
 def _inert(cell: Any) -> Any:
@@ -26,7 +26,12 @@ def _inert(cell: Any) -> Any:
 
 
 def as_csv(frame: pd.DataFrame) -> str:
-    return frame.map(_inert).to_csv(index=False, lineterminator="\n").rstrip("\n")
+    return (
+        frame.map(_inert)
+        .rename(columns=_inert)
+        .to_csv(index=False, lineterminator="\n")
+        .rstrip("\n")
+    )
 
 
 def summary(result: ValueResult) -> str:

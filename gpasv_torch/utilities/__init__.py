@@ -3,7 +3,23 @@
 from gpasv_torch.utilities import games
 from gpasv_torch.utilities.cache import CachedUtility
 from gpasv_torch.utilities.executors import RayExecutor
+from gpasv_torch.utilities.fitted import EnsembleUtility, FeatureUtility
+from gpasv_torch.utilities.measured import MeasuredUtility
+from gpasv_torch.utilities.neighbours import KNNUtility
+from gpasv_torch.utilities.network import TorchUtility
 from gpasv_torch.utilities.protocol import Utility, from_function
 from gpasv_torch.utilities.scikit import SklearnUtility
 
-__all__ = ["CachedUtility", "RayExecutor", "SklearnUtility", "Utility", "from_function", "games"]
+__all__ = [
+    "CachedUtility",
+    "EnsembleUtility",
+    "FeatureUtility",
+    "KNNUtility",
+    "MeasuredUtility",
+    "RayExecutor",
+    "SklearnUtility",
+    "TorchUtility",
+    "Utility",
+    "from_function",
+    "games",
+]

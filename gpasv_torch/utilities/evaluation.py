@@ -65,6 +65,10 @@ class Evaluator:
         self._runner = make_runner(
             self._cache.utility if self._cache else utility, executor, n_jobs
         )
+        if batch_size is None:
+            batch_size = getattr(
+                self._cache.utility if self._cache else utility, "batch_size", None
+            )
         self._largest = None if batch_size is None else count_argument("batch_size", batch_size)
         self._batch, self._save_seconds = self._largest or 1, 0.0
         self.scores_prefixes = hasattr(utility, "score_prefixes")

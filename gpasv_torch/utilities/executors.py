@@ -37,7 +37,7 @@ def score(utility: Any, items: np.ndarray, patience: float) -> Outcome:
         if items.dtype != bool:
             answer = utility.score_prefixes(torch.tensor(items))
             worth = as_numbers(answer, (len(items), items.shape[1] + 1))
-        elif type(utility).__call__ is OneAtATime.__call__:
+        elif isinstance(utility, OneAtATime) and utility.scores_singly:
             room = np.empty(len(items))
             for done, coalition in enumerate(items, 1):
                 room[done - 1] = utility._checked_score(coalition)

@@ -12,16 +12,9 @@ from torch import Tensor
 
 from gpasv_torch._checks import count_argument
 from gpasv_torch._compiled import kernel
-from gpasv_torch.utilities.protocol import Utility, as_coalitions
+from gpasv_torch.utilities.protocol import Utility, as_coalitions, as_orders
 
 __all__ = ["Scenario", "SumOfRace", "SumOfUnanimity", "scenario1", "scenario2"]
-
-
-def _as_orders(orders: Any, n: int) -> np.ndarray:
-    array = np.ascontiguousarray(orders, dtype=np.int64)
-    if array.shape[1:] != (n,) or (array.size and not 0 <= array.min() <= array.max() < n):
-        raise ValueError(f"orders must have shape (m, {n}) and hold players 0..{n - 1}")
-    return array
 
 
 @kernel
@@ -72,7 +65,7 @@ class SumOfUnanimity:
         return torch.from_numpy(self._paid_by_stage(absent, 2)[:, 0])
 
     def _arrivals(self, orders: Tensor) -> np.ndarray:
-        array = _as_orders(orders, len(self.players))
+        array = as_orders(orders, len(self.players))
         stages = np.zeros(array.shape, dtype=np.int32)
         np.put_along_axis(stages, array, np.arange(1, len(self.players) + 1)[None], 1)
         return stages
@@ -126,7 +119,7 @@ class _IntervalGame:
 
     def score_prefixes(self, orders: Tensor) -> Tensor:
         out = np.zeros((len(orders), len(self.players) + 1))
-        _interval_prefixes(_as_orders(orders, len(self.players)), self._run_worth, out)
+        _interval_prefixes(as_orders(orders, len(self.players)), self._run_worth, out)
         return torch.from_numpy(out)
 
 

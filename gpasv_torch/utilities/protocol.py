@@ -20,6 +20,7 @@ class Utility(Protocol):
     - ``players``, the names of its columns. They are matched to the graph's by name.
     - ``score_prefixes(orders)``, from int64 orders ``(m, n)`` to the worth of every prefix,
       ``(m, n + 1)``, the empty one first. Estimators that walk along orders then use it.
+    - ``batch_size``, how many coalitions it is best asked for at once.
     - ``fingerprint``, anything that changes whenever its answers do, for a cache to check.
     """
 
@@ -35,8 +36,19 @@ def describe(coalition: np.ndarray, players: Sequence[Hashable]) -> str:
     return f"the coalition {{{brief_list(names)}}}" if names else "the empty coalition"
 
 
+def as_array(data: Any) -> np.ndarray:
+    return data.detach().cpu().numpy() if isinstance(data, Tensor) else np.asarray(data)
+
+
+def as_orders(orders: Any, n: int) -> np.ndarray:
+    array = np.ascontiguousarray(as_array(orders), dtype=np.int64)
+    if array.shape[1:] != (n,) or (array.size and not 0 <= array.min() <= array.max() < n):
+        raise ValueError(f"orders must have shape (m, {n}) and hold players 0..{n - 1}")
+    return array
+
+
 def as_coalitions(coalitions: Any, n: int) -> np.ndarray:
-    array = np.asarray(coalitions.cpu() if isinstance(coalitions, Tensor) else coalitions)
+    array = as_array(coalitions)
     if array.shape[1:] != (n,) or (array.dtype != bool and not np.isin(array, (0, 1)).all()):
         raise ValueError(
             f"coalitions must be a bool tensor of shape (m, {n}), got {array.dtype} of shape "
@@ -82,6 +94,11 @@ class OneAtATime:
     """A utility that scores each coalition by itself."""
 
     players: tuple[Hashable, ...]
+
+    @property
+    def scores_singly(self) -> bool:
+        """Whether ``_score`` may be used in place of a call; a subclass may have replaced it."""
+        return type(self).__call__ is OneAtATime.__call__
 
     def _score(self, coalition: np.ndarray) -> Any:
         raise NotImplementedError

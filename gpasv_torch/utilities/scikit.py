@@ -7,31 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gpasv_torch._checks import count_argument, plain_name, player_names
+from gpasv_torch._checks import count_argument
 from gpasv_torch.utilities.protocol import OneAtATime
-
-
-def assign_rows(groups: Iterable[Hashable] | None, rows: int) -> tuple[tuple, np.ndarray]:
-    """The players in order of first appearance, and the index of each row's player."""
-    if groups is None:
-        return player_names(range(rows), "the training data"), np.arange(rows)
-    index: dict[Hashable, int] = {}
-    owners = np.array([index.setdefault(plain_name(group), len(index)) for group in groups])
-    if len(owners) != rows:
-        raise ValueError(f"groups has {len(owners)} entries for {rows} training rows")
-    return player_names(index, "groups"), owners
-
-
-def rows_by_name(players: tuple, owners: np.ndarray) -> np.ndarray:
-    """An order of the rows that does not depend on where in a file each player's rows stand."""
-    keys = [(0, name) if isinstance(name, int) else (1, repr(name)) for name in players]
-    return np.argsort(
-        np.argsort(sorted(range(len(keys)), key=keys.__getitem__))[owners], kind="stable"
-    )
-
-
-def _row_count(data: Any) -> int:
-    return data.shape[0] if hasattr(data, "shape") else len(data)
+from gpasv_torch.utilities.rows import RowOwners, check_labelled
 
 
 def _take(data: Any, rows: np.ndarray) -> Any:
@@ -75,14 +53,10 @@ class SklearnUtility(OneAtATime):
         from sklearn.base import clone, is_classifier
         from sklearn.metrics import check_scoring
 
-        for name, features, labels in (("", X, y), ("_valid", X_valid, y_valid)):
-            if _row_count(features) != len(labels) or not len(labels):
-                raise ValueError(
-                    f"X{name} and y{name} need the same number of rows, and at least one; got "
-                    f"{_row_count(features)} and {len(labels)}"
-                )
-        self.players, self._owners = assign_rows(groups, len(y))
-        self._by_name = rows_by_name(self.players, self._owners)
+        check_labelled("", X, y)
+        check_labelled("_valid", X_valid, y_valid)
+        self._owners = RowOwners(groups, len(y))
+        self.players = self._owners.players
         self._X = X.tocsr() if hasattr(X, "tocsr") else X
         self._y, self._X_valid, self._y_valid = np.asarray(y), X_valid, np.asarray(y_valid)
         options = estimator.get_params()
@@ -102,8 +76,8 @@ class SklearnUtility(OneAtATime):
 
     @property
     def fingerprint(self) -> Any:
-        names = [self.players[owner] for owner in self._owners[self._by_name]]
-        training = names, _take(self._X, self._by_name), self._y[self._by_name]
+        rows = self._owners.rows
+        training = self._owners.names, _take(self._X, rows), self._y[rows]
         rules = self._estimator, self._scoring, self._empty_score, self._min_rows
         return training, self._X_valid, self._y_valid, rules
 
@@ -114,7 +88,7 @@ class SklearnUtility(OneAtATime):
 
         from gpasv_torch.utilities.all_classes import with_all_classes
 
-        rows = self._by_name[coalition[self._owners[self._by_name]]]
+        rows = self._owners.rows_of(coalition)
         if not len(rows) and self._empty_score is not None:
             return self._empty_score
         labels = self._y[rows] if len(rows) else self._y_valid

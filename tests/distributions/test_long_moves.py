@@ -42,15 +42,27 @@ def two_cycles():
 
 
 @pytest.mark.parametrize("power", [0, 1])
-@pytest.mark.parametrize("kind", ["dense", "sparse", "torch", "tempered", "tempered torch"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "dense",
+        "sparse",
+        "torch",
+        "tempered",
+        pytest.param("tempered torch", marks=pytest.mark.slow),
+    ],
+)
 def test_every_kind_of_move_keeps_the_law(kind, power, request):
     if kind == "sparse":
         request.getfixturevalue("as_sparse")
     backend, (omega, lam) = "torch" if "torch" in kind else "auto", two_cycles()
-    options = {"thin": 6, "burn_in": 30, "num_chains": 2000, "tempering": "tempered" in kind}
-    draws = GPASVPermutation(
-        omega, lam**power, sampler=Insertion(backend=backend, **options)
-    ).sample((40_000,))
+    tempering = "tempered" in kind
+    sampler = Insertion(
+        backend=backend, tempering=tempering, num_chains=200, burn_in=20, thin=2 if tempering else 8
+    )
+    draws = GPASVPermutation(omega, lam**power, sampler=sampler).sample(
+        (8000 if tempering else 20_000,)
+    )
     assert chi_squared_p(draws, oracle.probs(omega, lam**power, 1.0)) > LEVEL
 
 

@@ -94,11 +94,13 @@ def test_svi_with_vectorised_particles(observed):
 
 
 @pytest.mark.slow
-def test_two_chains_under_spawn():
+def test_two_chains_under_spawn(monkeypatch):
+    monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 3)  # Or they run in turn.
     mcmc = MCMC(
         NUTS(model, max_tree_depth=2), 5, 5, num_chains=2, mp_context="spawn", disable_progbar=True
     )
     mcmc.run(all_orders(8)[:5].clone())
+    assert type(mcmc.sampler).__name__ == "_MultiSampler"
     assert mcmc.get_samples()["beta"].isfinite().sum() == 10
 
 
@@ -157,7 +159,7 @@ class TestLatentOrder:
         )
 
     def test_nuts_says_why_it_cannot(self):
-        with pytest.raises(NotImplementedError, match="an order is discrete"):
+        with pytest.raises(ValueError, match="discrete sample site"):
             MCMC(
                 NUTS(lambda: pyro.sample("order", GPASVPermutation(torch.zeros(9, 9)))),
                 1,

@@ -60,7 +60,7 @@ def _total_order_route(setting: Setting) -> Draw | None:
 def _fill_total_order(
     ranked: np.ndarray, log_lam: np.ndarray, penalty: float, seed: int, first: int, out: np.ndarray
 ) -> None:
-    """The player r places from the end of those left goes last in proportion to λ exp(-r penalty)."""
+    """Of those left, the player r from the end goes last in proportion to λ exp(-r penalty)."""
     lam, logs = np.exp(log_lam), np.empty(len(ranked))
     mass = np.array([-math.expm1(-penalty * (stage + 1)) for stage in range(len(ranked))])
     reach = (45 - log_lam.min()) / penalty

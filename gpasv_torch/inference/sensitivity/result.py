@@ -48,7 +48,7 @@ class SensitivityResult:
         return pd.Index(self.players, name="player", tupleize_cols=False)
 
     def _noise(self) -> np.ndarray:
-        """The Monte Carlo variance that differs from draw to draw; a shared pool has almost none."""
+        """The Monte Carlo variance that differs between draws; a shared pool has almost none."""
         own = self.draws.stderr.square().mean(0).numpy()
         return own if self._game is None else 0 * own
 

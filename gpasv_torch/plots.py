@@ -1,0 +1,21 @@
+"""Plots, each returned as a matplotlib Figure. Needs the extra ``plot``."""
+
+from gpasv_torch.report.figures import (
+    group_sums,
+    positions,
+    posterior,
+    rank_heatmap,
+    sweep_curves,
+    values,
+)
+from gpasv_torch.report.graph_figure import graph
+
+__all__ = [
+    "graph",
+    "group_sums",
+    "positions",
+    "posterior",
+    "rank_heatmap",
+    "sweep_curves",
+    "values",
+]

@@ -1,0 +1,253 @@
+"""Plots of values. Each returns a matplotlib Figure and leaves pyplot's state alone."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpasv_torch._extras import require
+from gpasv_torch.distributions.lattice import MAX_PLAYERS
+from gpasv_torch.distributions.permutation import GPASVPermutation
+from gpasv_torch.inference.result import SweepResult, ValueResult, ranks_of
+from gpasv_torch.inference.sensitivity.result import SensitivityResult
+from gpasv_torch.report.tables import printable
+
+BLUE, RED = "#2a6fb0", "#c8402f"
+_MOST_ROWS = 40
+_MOST_CURVES = 20
+_MOST_PANELS = 9
+_SYMBOLS = {"alpha": "α", "beta": "β", "lam": "λ"}
+
+
+def new_figure(width: float, height: float) -> Any:
+    return require("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
+
+
+def label(name: Hashable) -> str:
+    """A name as short, plain text: a dollar sign would start matplotlib's mathematics."""
+    text = printable(str(name))
+    return (text if len(text) <= 32 else f"{text[:20]}…{text[-11:]}").replace("$", r"\$")
+
+
+def _number(level: float) -> str:
+    return "∞" if level == np.inf else f"{level:g}"
+
+
+def setting_names(result: ValueResult) -> list[str]:
+    labels = result._labels()
+    shown = [name for name in labels if labels[name].nunique() > 1] or list(labels)
+    rows = (labels.iloc[row] for row in range(len(labels)))
+    return [", ".join(f"{_SYMBOLS.get(k, k)} = {_number(row[k])}" for k in shown) for row in rows]
+
+
+def _extremes(centres: np.ndarray, most: int) -> tuple[np.ndarray, str]:
+    """From the largest down, keeping both ends of a long list; and a note if any are left out."""
+    ranked = np.argsort(-centres, kind="stable")
+    if len(ranked) <= most:
+        return ranked, ""
+    note = f"the {most // 2} largest and smallest of {len(ranked):,}"
+    return np.concatenate([ranked[: most // 2], ranked[-(most // 2) :]]), note
+
+
+def _title(*parts: str) -> str:
+    return "\n".join(filter(None, parts))
+
+
+def _player_rows(players: Any, centres: np.ndarray, *title: str) -> tuple[Any, np.ndarray]:
+    shown, note = _extremes(centres, _MOST_ROWS)
+    axes = new_figure(7, 1.4 + 0.24 * len(shown)).subplots()
+    axes.set_yticks(range(len(shown)), [label(players[index]) for index in shown])
+    axes.set(ylim=(len(shown) - 0.4, -0.6), xlabel="value", title=_title(*title, note))
+    axes.axvline(0, color="black", linewidth=0.6)
+    return axes, shown
+
+
+def values(result: ValueResult, setting: int = 0) -> Any:
+    """One setting's values, with 95% intervals."""
+    centres, stderr = result._rows(result.values)[setting], result._rows(result.stderr)[setting]
+    heading = "Exact values" if result.method == "exact" else "Values with 95% intervals"
+    axes, shown = _player_rows(result.players, centres, heading, setting_names(result)[setting])
+    errors = np.nan_to_num(1.96 * stderr[shown], posinf=np.nan) if stderr.any() else None
+    axes.barh(
+        range(len(shown)),
+        centres[shown],
+        xerr=errors,
+        color=np.where(centres[shown] < 0, RED, BLUE),
+    )
+    return axes.figure
+
+
+def posterior(result: SensitivityResult, level: float = 0.95) -> Any:
+    """Credible intervals from the priorities, with the Monte Carlo error under each."""
+    frame = result.to_frame(level)
+    axes, shown = _player_rows(
+        result.players, frame["mean"].to_numpy(), "Values under uncertain priorities"
+    )
+    frame, rows = frame.iloc[shown], np.arange(len(shown))
+    axes.hlines(
+        rows,
+        frame["low"],
+        frame["high"],
+        BLUE,
+        linewidth=4,
+        alpha=0.5,
+        label=f"{level:.0%} credible",
+    )
+    axes.plot(frame["mean"], rows, "o", color=BLUE, markersize=4)
+    if frame["mc_stderr"].any():
+        reach = 1.96 * frame["mc_stderr"]
+        axes.hlines(
+            rows + 0.25,
+            frame["mean"] - reach,
+            frame["mean"] + reach,
+            "black",
+            label="95% Monte Carlo",
+        )
+    axes.legend(loc="lower right")
+    return axes.figure
+
+
+def _slices(settings: pd.DataFrame) -> list[tuple[str, str, np.ndarray, list[str]]]:
+    """Lines through a sweep: an axis label, a title, the settings' rows and their ticks."""
+    varying = [name for name in settings if settings[name].nunique() > 1]
+    found = []
+    for name in varying[::-1]:
+        others = [other for other in varying if other != name]
+        for _, rows in settings.groupby(others, sort=False) if others else [((), settings)]:
+            if len(rows) == settings[name].nunique():
+                title = ", ".join(f"{_SYMBOLS[k]} = {_number(rows[k].iloc[0])}" for k in others)
+                rows = rows.sort_values(name)
+                found.append(
+                    (_SYMBOLS[name], title, rows.index.to_numpy(), list(map(_number, rows[name])))
+                )
+        if sum(len(rows) for _, _, rows, _ in found) == len(settings):
+            return found
+    rest = settings.drop(
+        index=[row for _, _, rows, _ in found for row in rows if row], errors="ignore"
+    )
+    ticks = [", ".join(dict.fromkeys(map(_number, row))) for row in rest[varying].to_numpy()]
+    joint = (
+        " and ".join(_SYMBOLS[name] for name in varying),
+        "together",
+        rest.index.to_numpy(),
+        ticks,
+    )
+    return found[::-1] + [joint] * (len(rest) > 1 or not found)
+
+
+def _curves(
+    result: SweepResult, names: list[Any], centres: np.ndarray, stderr: np.ndarray, what: str
+) -> Any:
+    if not isinstance(result, SweepResult):
+        raise TypeError("this plot needs the result of gpasv.sweep")
+    (shown, note), slices = _extremes(centres.mean(0), _MOST_CURVES), _slices(result.settings)
+    if len(slices) > _MOST_PANELS:
+        note = _title(note, f"{_MOST_PANELS} of {len(slices)} slices")
+        slices = [slices[k] for k in np.linspace(0, len(slices) - 1, _MOST_PANELS).astype(int)]
+    columns, lines = min(3, len(slices)), -(-len(slices) // 3)
+    figure = new_figure(2.5 + 3.4 * max(columns, 1.4), max(3.6 * lines, 0.8 + 0.21 * len(shown)))
+    panels = figure.subplots(lines, columns, sharey=True, squeeze=False)
+    for axes in panels.flat[len(slices) :]:
+        axes.remove()
+    for axes, (along, title, rows, ticks) in zip(panels.flat, slices, strict=False):
+        for number, index in enumerate(shown):
+            centre, reach = (
+                centres[rows, index],
+                np.nan_to_num(1.96 * stderr[rows, index], posinf=np.nan),
+            )
+            axes.plot(centre, "o-" if number < 10 else "s--", color=f"C{number % 10}", markersize=3)
+            axes.fill_between(
+                range(len(rows)),
+                centre - reach,
+                centre + reach,
+                color=f"C{number % 10}",
+                alpha=0.2,
+                linewidth=0,
+            )
+        axes.set_xticks(range(len(rows)), ticks)
+        axes.set(xlabel=along, title=title)
+    figure.supylabel(what, fontsize="medium")
+    figure.legend(
+        panels[0, 0].lines,
+        [label(names[k]) for k in shown],
+        loc="outside right upper",
+        title=note,
+        fontsize="small",
+    )
+    return figure
+
+
+def sweep_curves(result: SweepResult) -> Any:
+    """Each player's value along each slice of a sweep, with 95% bands."""
+    return _curves(
+        result, list(result.players), result.values.numpy(), result.stderr.numpy(), "value"
+    )
+
+
+def group_sums(result: SweepResult, groups: Mapping[Hashable, Iterable[Hashable]]) -> Any:
+    """Each group's total along each slice of a sweep, with 95% bands."""
+    sums = result.group_sums(groups)
+    centres, stderr = (
+        sums[name].to_numpy().reshape(-1, len(groups)) for name in ("value", "stderr")
+    )
+    return _curves(result, list(groups), centres, stderr, "total value")
+
+
+def _heat_map(cells: np.ndarray, names: list[Any], meaning: str, note: str, **style: Any) -> Any:
+    axes = new_figure(min(13, 4 + 0.3 * cells.shape[1]), 2.4 + 0.24 * len(cells)).subplots()
+    axes.figure.colorbar(
+        axes.imshow(cells, aspect="auto", interpolation="nearest", **style), label=meaning
+    )
+    axes.set_yticks(range(len(names)), list(map(label, names)))
+    axes.set_title(note)
+    return axes
+
+
+def rank_heatmap(result: ValueResult) -> Any:
+    """Each player's rank in each setting."""
+    ranks, names = ranks_of(result._rows(result.values)), setting_names(result)
+    shown, note = _extremes(-ranks.mean(0), _MOST_ROWS)
+    players = [result.players[index] for index in shown]
+    axes = _heat_map(
+        ranks[:, shown].T, players, "rank (1 is the largest value)", note, cmap="viridis"
+    )
+    step = -(-len(names) // 30)
+    axes.set_xticks(
+        range(0, len(names), step), names[::step], rotation=60, ha="right", rotation_mode="anchor"
+    )
+    for (column, row), rank in np.ndenumerate(
+        ranks[:, shown] if step == 1 and ranks.max() < 100 else []
+    ):
+        colour = "white" if rank <= ranks.max() * 0.6 or rank == 1 else "black"
+        axes.text(column, row, rank, ha="center", va="center", fontsize=7, color=colour)
+    return axes.figure
+
+
+def positions(dist: GPASVPermutation, num_orders: int = 2000) -> Any:
+    """The probability of each position: exact to 24 players, and from ``num_orders`` beyond."""
+    if dist.batch_shape:
+        raise ValueError("positions shows one setting, but dist is a batch")
+    n = len(dist.players)
+    places = (
+        None if n <= MAX_PLAYERS else dist._sample((num_orders,), 0)[0].argsort(-1).cpu().numpy()
+    )
+    if places is None:
+        probs = dist.position_probs().cpu().numpy()
+        shown, note = _extremes(-probs @ np.arange(n), _MOST_ROWS)
+        probs = probs[shown]
+    else:
+        shown, note = _extremes(-places.mean(0), _MOST_ROWS)
+        probs = np.stack([np.bincount(places[:, k], minlength=n) for k in shown]) / num_orders
+        note = _title(
+            f"from {num_orders:,} orders",
+            note.replace("largest and smallest", "earliest and latest"),
+        )
+    axes = _heat_map(
+        probs, [dist.players[k] for k in shown], "probability", note, cmap="Blues", vmin=0
+    )
+    axes.set_xlabel("position (0 is first)")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    return axes.figure

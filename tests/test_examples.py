@@ -1,0 +1,29 @@
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def run(monkeypatch):
+    def example(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        return runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+
+    return example
+
+
+def test_every_fitted_model_beats_the_uniform_one(run, data):
+    scores = run("fit_rankings.py", data / "preflib/00012-00000001.soc")["scores"]
+    assert len(scores) == 3
+    assert all(sum(map(sum, parts)) / 30 > -17.5 for parts in scores.values())  # log 11! is 17.5
+
+
+def test_arena_sensitivity(run, data):
+    table = run("arena_sensitivity.py", data / "arena/battles_2023/human.json")["table"]
+    assert table["P(first)"].idxmax() == "gpt-4"
+    assert (table.mc_stderr < table.sd).all()
