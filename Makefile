@@ -12,8 +12,8 @@ demo: $(VENV)/.core
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 -q -m "not slow"
 
-test-slow: $(VENV)/.dev
-	$(BIN)/pytest -n 2 -q -m slow
+test-slow: $(VENV)/.dev $(VENV)-pydvl/.ready
+	PYDVL_PYTHON=$(abspath $(VENV))-pydvl/bin/python $(BIN)/pytest -n 2 -q -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -35,3 +35,9 @@ PEER_BASE ?= python3.12
 peers:
 	$(PEER_BASE) -m venv .venv-peers
 	.venv-peers/bin/pip install -q "shapiq>=1.8" xgboost
+
+# pyDVL needs NumPy 1, so the test that compares with it runs it in an environment of its own.
+$(VENV)-pydvl/.ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q pydvl==0.10.0
+	touch $@

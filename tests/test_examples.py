@@ -27,3 +27,10 @@ def test_arena_sensitivity(run, data):
     table = run("arena_sensitivity.py", data / "arena/battles_2023/human.json")["table"]
     assert table["P(first)"].idxmax() == "gpt-4"
     assert (table.mc_stderr < table.sd).all()
+
+
+def test_lineage_moves_credit_from_copies_and_low_values_find_flips(run):
+    report = run("value_rows.py")["report"]
+    assert (report.loc["AUC for finding flips"] > 0.9).all()
+    shapley, lineage = report.loc["mean value of a copy"] / report.loc["mean value of its original"]
+    assert lineage < 0.7 < 0.9 < shapley < 1.1

@@ -1,3 +1,6 @@
+import os
+
+import pandas as pd
 import pytest
 
 from gpasv_torch import ReliabilityWarning, read_graph
@@ -67,3 +70,45 @@ def test_players_may_be_numbers_or_have_no_edges(file):
 def test_bad_files_get_the_cause_and_line(file, content, message):
     with pytest.raises(ValueError, match=f"graph.csv: .*{message}"):
         read_graph(file(content))
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda frame, path: frame.to_parquet(path),
+        lambda frame, path: frame.astype({"weight": "float32"}).to_parquet(path),
+        lambda frame, path: frame.to_excel(path, startrow=2, startcol=1, engine="openpyxl"),
+        lambda frame, path: frame.to_json(path),
+        lambda frame, path: frame.to_json(path, orient="records", indent=2),
+        lambda frame, path: frame.to_json(path, orient="records", lines=True),
+        lambda frame, path: frame.to_csv(path, sep="\t"),
+    ],
+)
+def test_every_format(tmp_path, write):
+    pytest.importorskip("openpyxl")
+    pytest.importorskip("pyarrow")
+    write(pd.DataFrame(EDGES, columns=["source", "target", "weight"]), tmp_path / "graph.xlsx")
+    assert read_graph(tmp_path / "graph.xlsx").edges == EDGES
+
+
+def test_a_file_past_the_size_limit_is_refused_unread(file):
+    os.truncate(path := file(CLEAN), 1 << 30)
+    with pytest.raises(ValueError, match="limit of 256 MiB"):
+        read_graph(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "players"),
+    [
+        ("battles_2023/human.json", 20),
+        ("battles_2023/gpt-4-0125-preview.json", 20),
+        ("chatbotarena_20240814.json", 129),
+        ("llmfao/crowd-comparisons.csv", 59),
+        ("llmfao/gpt4-crowd-comparisons.csv", 59),
+        ("food.csv", 5),
+    ],
+)
+def test_real_comparisons_load_as_they_are(data, name, players):
+    graph = read_graph(data / "arena" / name, min_count=50 if "2023" in name else 1)
+    assert len(graph) == players
+    assert len(graph.edges) == 154 if "2023" in name else graph.edges

@@ -1,0 +1,81 @@
+import io
+import shutil
+
+import pytest
+import torch
+
+import gpasv_torch as gpasv
+from gpasv_torch.report.tables import as_csv
+
+pytest.importorskip("matplotlib")
+
+NAMES = ["</script><script>document.title='ran'</script>", "<b>$\\nosuch$</b>", "_hidden", "=1+1"]
+GRAPH = gpasv.PriorityGraph.from_edges(
+    [(NAMES[k], NAMES[(k + 1) % 3], k + 1) for k in range(3)], NAMES
+)
+GROUPS, Z = {"<i>g</i>": NAMES[:2], "rest": NAMES[2:]}, [1, 0, 0, 2]
+
+
+def utility(coalitions):
+    return (coalitions * torch.arange(1, 5)).amax(-1)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return gpasv.sweep(
+        GRAPH, utility, z=Z, alpha=[0, 1, 2], beta=[0, 1, 2], layout="slices", num_orders=99, seed=0
+    )
+
+
+def test_every_plot_draws_with_names_as_text(result):
+    unsure = gpasv.sensitivity({"beta": torch.rand(20)}, utility, graph=GRAPH)
+    plots = gpasv.plots
+    for figure, name in (
+        (plots.values(result, 2), r"<b>\$\nosuch\$</b>"),
+        (plots.sweep_curves(result), "_hidden"),
+        (plots.group_sums(result, GROUPS), "<i>g</i>"),
+        (plots.rank_heatmap(result), "=1+1"),
+        (plots.positions(gpasv.GPASVPermutation(GRAPH)), "=1+1"),
+        (plots.graph(GRAPH), "=1+1"),
+        (plots.posterior(unsure), "=1+1"),
+    ):
+        figure.savefig(io.BytesIO())  # Mathematics would fail to parse here.
+        assert name in [
+            text.get_text() for text in figure.findobj(lambda x: hasattr(x, "get_text"))
+        ]
+
+
+def test_curves_follow_the_three_slices(result):
+    panels = gpasv.plots.group_sums(result, {"first": NAMES[:1]}).axes
+    assert [axes.get_xlabel() for axes in panels] == ["α", "β", "α and β"]
+    for axes, rows in zip(panels, ([0, 1, 2], [0, 3, 4], [0, 5, 6]), strict=True):
+        assert axes.lines[0].get_ydata().tolist() == result.values[rows, 0].tolist()
+
+
+def test_csv_holds_no_formula(result):
+    assert ",'=1+1," in as_csv(result.to_frame())
+
+
+@pytest.mark.slow
+def test_the_page_in_chromium(result, tmp_path):
+    playwright = pytest.importorskip("playwright.sync_api")
+    chromium = shutil.which("chromium") or pytest.skip("chromium is not on PATH")
+    gpasv.write_report(result, tmp_path / "report.html", graph=GRAPH, groups=GROUPS, title="A & B")
+    with playwright.sync_playwright() as driver:
+        page, errors, requests = driver.chromium.launch(executable_path=chromium).new_page(), [], []
+        page.on("pageerror", lambda error: errors.append(error))
+        page.on("request", lambda request: requests.append(request.url[:5]))
+        page.goto((tmp_path / "report.html").as_uri())
+        page.get_by_role("slider").press("End")
+        cells = page.locator("#players tr:has(td)").evaluate_all(
+            "r => r.map(x => [...x.cells].map(c => c.textContent))"
+        )
+        assert {row[0]: float(row[2]) for row in cells} == pytest.approx(
+            dict(zip(NAMES, result.values[-1].tolist(), strict=True)), abs=1e-3
+        )
+        assert page.locator("#label").inner_text() == "α = 2, β = 2"
+        assert (
+            page.locator("img").evaluate_all("all => all.map(x => x.naturalWidth > 0)")
+            == [True] * 4
+        )
+        assert (page.title(), errors, set(requests) - {"data:"}) == ("A & B", [], {"file:"})
