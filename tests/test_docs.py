@@ -8,7 +8,10 @@ import gpasv_torch as gpasv
 from gpasv_torch.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.name: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {
+    page.name: page.read_text("utf-8")
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
 
 
 @pytest.mark.slow
@@ -25,7 +28,9 @@ def test_the_code_on_a_page_runs(name, tmp_path, monkeypatch):
 
 def test_the_reference_names_everything_public():
     for module in (gpasv, gpasv.utilities, gpasv.utilities.games, gpasv.samplers, gpasv.plots):
-        assert not [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", PAGES["api.md"])]
+        assert not [
+            name for name in module.__all__ if not re.search(rf"[`.]{name}\b", PAGES["api.md"])
+        ]
 
 
 def test_links_between_pages_lead_somewhere():

@@ -55,5 +55,9 @@ def _as_matrix(table: pd.DataFrame) -> pd.DataFrame:
     rows = labels
     if len(table) < len(labels):
         rows, labels = filled(table.iloc[:, 0]).tolist(), labels[1:]
+        by_key = {header_key(name): name for name in rows}
+        if len(by_key) == len(rows):  # The header may spell the names in another case.
+            table = table.iloc[:, 1:].rename(columns=lambda c: by_key.get(header_key(c), c))
+            labels = list(table.columns)
         player_indices(rows, labels, "the first column, read as the row names of a matrix")
     return with_plain_numbers(table[labels], labels).fillna("0").set_axis(rows)

@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from gpasv_torch._columns import filled, find_column, header_key, numbers, row_name
+from gpasv_torch._checks import brief_list
+from gpasv_torch._columns import find_column, header_key, numbers, row_name
+from gpasv_torch._warnings import warn
 from gpasv_torch.files.numbers import with_plain_numbers
 from gpasv_torch.files.tables import PathLike, naming, read_table
 from gpasv_torch.inference.result import Plan
@@ -25,6 +27,10 @@ def plan_table(plan: Plan) -> pd.DataFrame:
     )
 
 
+def _marks(column: pd.Series) -> pd.Series:
+    return column.fillna("").str.casefold().str.replace(",", ".").map(_MEMBERSHIP)
+
+
 def read_measurements(path: PathLike, *, encoding: str | None = None) -> MeasuredUtility:
     """A table with a column of 0 and 1 for each player, and the column ``utility``."""
     with naming(path):
@@ -32,19 +38,18 @@ def read_measurements(path: PathLike, *, encoding: str | None = None) -> Measure
             path, lambda row: row.shape[1] > 1 and bool(find_column(row, _WORTH)), encoding
         )
         worth = find_column(table, _WORTH)
-        players = [label for label in table.columns if label not in ("", worth)]
+        marks = {label: _marks(table[label]) for label in table.columns if label not in ("", worth)}
+        players = [label for label, column in marks.items() if column.notna().any()]
         if worth is None or not players:
             raise ValueError(
-                f"measured coalitions need a column for each player and the column {_WORTH!r}; "
-                "for training data, name the column to predict with --target"
+                "measured coalitions need rows, a column of 0 and 1 for each player, and the "
+                f"column {_WORTH!r}; for training data, name the column to predict with --target"
             )
-        present = np.zeros((len(table), len(players)), dtype=bool)
-        for column, label in enumerate(players):
-            cells = filled(table[label])
-            marks = cells.str.casefold().str.replace(",", ".").map(_MEMBERSHIP)
-            for row in np.flatnonzero(marks.isna())[:1]:
-                raise ValueError(
-                    f"{row_name(table, row)}: {cells.iloc[row]!r} under {label!r} is not 0 or 1"
-                )
-            present[:, column] = marks == 1
+        if notes := [label for label in marks if label not in players]:
+            warn(f"{path}: {brief_list(notes)} holds no 0 or 1, so it is not read as a player")
+        for label in players:
+            for row in np.flatnonzero(marks[label].isna())[:1]:
+                cell = table[label].iloc[row] or ""
+                raise ValueError(f"{row_name(table, row)}: {cell!r} under {label!r} is not 0 or 1")
+        present = np.stack([marks[label] == 1 for label in players], axis=1)
         return MeasuredUtility(present, numbers(with_plain_numbers(table, [worth])[worth]), players)

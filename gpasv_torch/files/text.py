@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import re
 import unicodedata
 
 from gpasv_torch._warnings import warn
@@ -14,6 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# Bytes that Windows-1252 lacks, a word in another script, or UTF-8 around a stray byte.
+_NOT_WESTERN = re.compile(rb"[\x00\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]")
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -37,7 +40,7 @@ def decode(data: bytes, encoding: str | None, name: str) -> str:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         problem = f"line {line} is not valid {declared or 'utf-8'}"
-        if declared or set(data) & {0x00, 0x81, 0x8D, 0x8F, 0x90, 0x9D}:
+        if declared or _NOT_WESTERN.search(data):
             raise ValueError(f"{problem}; give the file's encoding, or save it as UTF-8") from None
         warn(f"{name}: {problem}, so it was read as Windows-1252; give its encoding if it is not")
         text = data.decode("cp1252")

@@ -33,9 +33,8 @@ def fingerprint(thing: Any) -> str:
     return _Hasher().digest(thing).hex()
 
 
-def _is_installed(thing: Any) -> bool:
-    """Library code is known by its name, so that an upgrade does not disown a cache."""
-    name = getattr(thing, "__module__", None) or ""
+def _is_library(name: str) -> bool:
+    """Installed code is known by its name, so that an upgrade does not disown a cache."""
     file = getattr(sys.modules.get(name), "__file__", None)
     if name in ("__main__", "__mp_main__") or name not in sys.modules:
         return False
@@ -105,18 +104,23 @@ class _Hasher:
 
     def _code_parts(self, thing: Any) -> list[Any]:
         if isinstance(thing, type):
-            if _is_installed(thing):
+            if _is_library(thing.__module__ or ""):
                 return [thing.__module__.split(".")[0], thing.__qualname__]
             own = vars(thing).items()
             return [thing.__bases__, {k: v for k, v in own if isinstance(v, _CODE) or k[0] != "_"}]
         cells = [cell.cell_contents for cell in thing.__closure__ or ()]
         given = [cells, thing.__defaults__, thing.__kwdefaults__]
-        if _is_installed(thing):
+        if _is_library(thing.__module__ or ""):
             name = [thing.__module__.split(".")[0], thing.__qualname__]
             return [*name, given if "<locals>" in thing.__qualname__ else None]
         steps = list(_instructions(thing.__code__))
         names = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
         used = {name: thing.__globals__[name] for name in names & thing.__globals__.keys()}
+        # The user's own modules count by what is read from them.
+        read = {step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD")}
+        for name, module in used.items():
+            if isinstance(module, types.ModuleType) and not _is_library(module.__name__):
+                used[name] = {key: vars(module)[key] for key in read & vars(module).keys()}
         return [[(step.opname, step.argval) for step in steps], used, given]
 
     def _object_parts(self, thing: Any) -> list[Any]:

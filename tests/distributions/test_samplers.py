@@ -108,3 +108,11 @@ def test_diagnostics_match_pyro_and_the_theory_of_an_autoregression():
 def test_bad_options_are_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         AdjacentSwap(**option)
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
+@pytest.mark.parametrize("n", [1, 2])
+def test_one_or_two_players(sampler, n):
+    omega, lam = torch.ones(n, n).double().triu(1), torch.tensor([1.0, 0.3]).double()[:n]
+    draws = GPASVPermutation(omega, lam, sampler=sampler).sample((2000,))
+    assert chi_squared_p(draws, oracle.probs(omega, lam, 1.0)) > LEVEL

@@ -17,7 +17,7 @@ VARIANTS = {
         "Lineage, by us, 2024\n\n" + CLEAN.replace("source", "SOURCE").replace(",", " , ") + ",,\n"
     ).encode(),
     "decomposed": CLEAN.replace("é", "e\u0301").encode(),
-    "matrix": ",007,NA,1e5,café\n007,0,1.5,0,0\nNA,,,2,\n1e5,0,0,0,.25\ncafé,0,0,0,0\n".encode(),
+    "matrix": ",007,na,1E5,CAFÉ\n007,0,1.5,0,0\nNA,,,2,\n1e5,0,0,0,.25\ncafé,0,0,0,0\n".encode(),
     "json": "[{}]".format(
         ",".join(f'{{"from": "{a}", "to": "{b}", "weight": {w}}}' for a, b, w in EDGES)
     ).encode(),
@@ -58,6 +58,8 @@ def test_players_may_be_numbers_or_have_no_edges(file):
     ("content", "message"),
     [
         ("", "empty"),
+        ("from,to\nМосква,b\n".encode("cp1251"), "line 2 is not valid utf-8; give"),
+        ("from,to\né,b\n".encode() + b"\xe9,c", "line 3 is not valid utf-8; give"),
         ("source,target,weight\na,b,1\nb,c,high\n", "line 3: 'high'"),
         ("source,target\na,\n", "line 2: column 'target' is empty"),
         ("source,target,weight\na,b,1,5\n", "line 2 has 4 cells"),

@@ -1,6 +1,7 @@
 import pickle
 import shutil
 import sqlite3
+import types
 from functools import partial
 from pathlib import Path
 
@@ -145,3 +146,12 @@ def test_other_files_are_refused_and_left_alone(path):
     sqlite3.connect(path).execute("PRAGMA user_version = 99").connection.close()
     with pytest.raises(ValueError, match="format 99; upgrade"):
         CachedUtility(len, path)
+
+
+def test_fingerprints_follow_the_users_own_modules():
+    scope = {"__name__": "__main__", "config": types.ModuleType("users_config")}
+    exec("def f(s): return config.rate * s", scope)
+    scope["config"].rate = 1
+    before = fingerprint(scope["f"])
+    scope["config"].rate = 2
+    assert fingerprint(scope["f"]) != before

@@ -130,7 +130,7 @@ class SensitivityResult:
     def derivatives(self, alpha: float | None = None, beta: float | None = None) -> pd.DataFrame:
         """∂ψ/∂α and ∂ψ/∂β with their errors, on the mean graph; by default at the mean α and β.
         Makes no utility call."""
-        columns = {}
+        columns: dict[str, Any] = {}
         for along in ("alpha", "beta"):
             slope, stderr = self._slope(along, self._point(alpha, beta))
             columns |= {f"d_{along}": slope, f"d_{along}_stderr": stderr}
