@@ -9,6 +9,7 @@ import numba
 import numpy as np
 import torch
 from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 T = TypeVar("T")
@@ -68,6 +69,25 @@ def _power_of_two(context: Any, biased: Any) -> Any:
 @intrinsic
 def popcount(context: Any, word: Any) -> Any:
     return numba.uint64(numba.uint64), lambda _, builder, __, arguments: builder.ctpop(*arguments)
+
+
+@intrinsic
+def _prefetch(context: Any, address: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [builder.inttoptr(arguments[0], pointer), word(0), word(3), word(1)])
+
+    return numba.void(numba.int64), build
+
+
+@inline
+def prefetch(matrix: np.ndarray, row: int, start: int, stop: int) -> None:
+    """Start loading part of a float64 row into the cache. A hint: any indices are harmless."""
+    base = np.int64(matrix.ctypes.data) + np.int64(row) * matrix.strides[0]
+    for column in range(np.int64(start), np.int64(stop), 8):
+        _prefetch(base + 8 * column)
 
 
 _ROUNDER = 1.5 * 2.0**52 + 1023

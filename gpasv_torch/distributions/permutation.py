@@ -302,7 +302,11 @@ class GPASVPermutation(TorchDistribution):
             for member, rows in enumerate(member_of.flatten().argsort(stable=True).chunk(members)):
                 stream = self._stream(member, seed)
                 for part in rows.split(stream.chunk):
-                    orders[part] = stream.draw(len(part))
+                    drawn = stream.draw(len(part))
+                    if orders.is_cpu:  # In NumPy, which wakes no spinning threads.
+                        orders.numpy()[part.numpy()] = drawn.numpy()
+                    else:
+                        orders[part] = drawn
                 reports.append(stream.diagnostics())
         return orders.view(*shape, parameters.n), summarize(reports)
 

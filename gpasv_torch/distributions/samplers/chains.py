@@ -19,6 +19,7 @@ from gpasv_torch.distributions.samplers.diagnostics import (
     Monitor,
     SamplerDiagnostics,
     autocorrelation,
+    position_sums,
     positions_of,
 )
 from gpasv_torch.distributions.samplers.streams import OrderStream
@@ -77,7 +78,7 @@ class CompiledChains(Chains):
             lambda chains: self._advance(chains, thin, out[chains]),
             split_rows(len(out), self.cost * rounds * thin),
         )
-        return torch.from_numpy(out).transpose(0, 1)
+        return torch.from_numpy(np.ascontiguousarray(out.transpose(1, 0, 2)))
 
 
 class TorchChains(Chains):
@@ -176,7 +177,7 @@ class ChainStream(OrderStream):
 
     def _more(self, wanted: int) -> Tensor:
         orders = self._warm.chains.run(-(-wanted // self.num_chains), self._warm.thin)
-        self._monitor.add(positions_of(orders))
+        self._monitor.add(orders, position_sums)
         return orders.flatten(0, 1).to(self._device)
 
     def diagnostics(self) -> SamplerDiagnostics:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from gpasv_torch._compiled import kernel
 from gpasv_torch._warnings import MixingWarning, warn
 
 R_HAT_LIMIT = 1.1
@@ -70,6 +72,26 @@ def positions_of(orders: Tensor) -> Tensor:
     return positions.scatter_(-1, orders, stages.expand(orders.shape))
 
 
+@kernel
+def _add_positions(orders: np.ndarray, sums: np.ndarray) -> None:
+    for batch in orders:
+        for chain, order in enumerate(batch):
+            for stage, player in enumerate(order):
+                sums[0, chain, np.uint64(player)] += stage
+                sums[1, chain, np.uint64(player)] += stage * stage
+
+
+def position_sums(orders: Tensor) -> Tensor:
+    """Not in torch, whose threads would go on spinning while the chains' threads need the cores."""
+    sums = np.zeros((2, *orders.shape[1:]))
+    _add_positions(orders.cpu().numpy(), sums)
+    return torch.from_numpy(sums)
+
+
+def _plain_sums(series: Tensor) -> Tensor:
+    return torch.stack([series.sum(0), series.square().sum(0)])
+
+
 def autocorrelation(positions: Tensor, lag: int) -> Tensor:
     """Per player, from ``(rounds, chains, n)``. Chains that disagree count as correlated."""
     centred = positions - positions.mean((0, 1))
@@ -85,10 +107,10 @@ class Monitor:
         self._batches: list[Tensor] = []  # Each (2, chains, n): sums and sums of squares.
         self._filled = 0  # Rounds in the last batch, while it is incomplete.
 
-    def add(self, positions: Tensor) -> None:
-        while len(positions):
-            part, positions = positions.tensor_split([self._length - self._filled])
-            sums = torch.stack([part.sum(0), part.square().sum(0)])
+    def add(self, rounds: Tensor, add_up: Callable[[Tensor], Tensor] = _plain_sums) -> None:
+        while len(rounds):
+            part, rounds = rounds.tensor_split([self._length - self._filled])
+            sums = add_up(part)
             self._batches.append(self._batches.pop() + sums if self._filled else sums)
             self._filled = (self._filled + len(part)) % self._length
             if not self._filled and len(self._batches) == 2 * _BATCHES:

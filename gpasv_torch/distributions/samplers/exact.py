@@ -123,15 +123,24 @@ def _parts_route(setting: Setting) -> Draw | None:
     parts = small_parts(setting)
     if parts is None:
         return None
-    lattices = [(build_lattice(shape), setting.tensor(players)) for shape, players in parts.items()]
+    lattices = [(build_lattice(shape), players) for shape, players in parts.items()]
 
     def draw(count: int, seed: int) -> Tensor:
         """Shuffle everyone, then put each part's players in their own order in its slots."""
-        places = _without_edges(setting, count, seed)
+        places = np.random.default_rng(seed).permuted(
+            np.tile(np.arange(setting.n), (count, 1)), axis=1
+        )
         for number, (lattice, players) in enumerate(lattices):
-            inner = lattice.sample(count * len(players), child_seed(seed, number))
-            arrivals = players.expand(count, -1, -1).gather(-1, inner.view(count, *players.shape))
-            places.scatter_(1, arrivals.flatten(1), places[:, players].sort(-1).values.flatten(1))
-        return places.argsort(-1)
+            inner = lattice.sample(count * len(players), child_seed(seed, number)).cpu().numpy()
+            arrivals = np.take_along_axis(players[None], inner.reshape(count, *players.shape), -1)
+            np.put_along_axis(
+                places,
+                arrivals.reshape(count, -1),
+                np.sort(places[:, players]).reshape(count, -1),
+                1,
+            )
+        orders = np.empty_like(places)
+        np.put_along_axis(orders, places, np.arange(setting.n)[None], 1)
+        return setting.tensor(orders)
 
     return draw

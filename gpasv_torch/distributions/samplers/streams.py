@@ -19,7 +19,7 @@ class OrderStream(ABC):
 
     def __init__(self, name: str, n: int) -> None:
         self.name = name
-        self.chunk = max(16, (1 << 20) // n)  # How many orders to hold at once.
+        self.chunk = max(32, (1 << 20) // n // 32 * 32)  # How many orders to hold at once.
         self.drawn = 0
         self._spare: Tensor | None = None
 
@@ -28,7 +28,7 @@ class OrderStream(ABC):
         """The next orders: at least one, and about as many as wanted."""
 
     def draw(self, count: int) -> Tensor:
-        parts = [] if self._spare is None else [self._spare]
+        parts = [self._spare] if self._spare is not None and len(self._spare) else []
         while (held := sum(map(len, parts))) < count:
             parts.append(self._more(count - held))
         orders = parts[0] if len(parts) == 1 else torch.cat(parts)

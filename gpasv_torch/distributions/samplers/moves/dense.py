@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpasv_torch._compiled import inline, next_uniform, simd_kernel
+from gpasv_torch._compiled import inline, next_uniform, prefetch, simd_kernel
 from gpasv_torch.distributions.setting import Setting
 
 # The linear model of log ζ overshoots for a player whose λ dwarfs the others'.
@@ -54,13 +54,15 @@ def banded_zeta(order: np.ndarray, dense: Dense, log_zeta: np.ndarray) -> bool:
     for stage in range(n):
         new = np.uint64(order[stage])
         violation = plain = weighted = 0.0
-        penalty, decay = dense.penalty[new], dense.decay[new]
+        soon = order[min(stage + 3, n - 1)]
+        prefetch(dense.decay, soon, low, high)
+        prefetch(dense.penalty, soon, dense.first_successor[soon], high)
         for k in range(np.uint64(dense.first_successor[new]) & block_start, high):
-            violation += penalty[k] * present[k]
+            violation += dense.penalty[new, k] * present[k]
         g[new], present[new] = math.exp(-violation) if violation > 0 else 1.0, 1.0
         low, high = min(low, new), max(high, (new + np.uint64(_BLOCK)) & block_start)
         for k in range(low & block_start, high):
-            faded = g[k] * decay[k]
+            faded = g[k] * dense.decay[new, k]
             g[k] = faded
             plain += faded
             weighted += faded * lam[k]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpasv_torch._compiled import inline, kernel, next_uniform
+from gpasv_torch._compiled import inline, kernel, next_uniform, prefetch
 from gpasv_torch.distributions.samplers.moves.dense import Dense, banded_zeta, reinsert
 from gpasv_torch.distributions.samplers.moves.rotation import Groups, list_slots, rotate
 from gpasv_torch.distributions.samplers.moves.sparse import (
@@ -25,6 +25,7 @@ from gpasv_torch.distributions.samplers.moves.sparse import (
 from gpasv_torch.distributions.stage_kernels import Adjacency, sparse_stages
 
 WINDOW_PASSES = 2
+_NEARBY = 40  # Players are numbered by their usual place, so most neighbours are this close.
 
 
 class Tuning(NamedTuple):
@@ -177,7 +178,9 @@ def _move_windows(
         scan, modelled = room.spare[start:stop], 0.0
         state = _shuffle(scan, state)
         if dense is not None:
-            for player in scan:
+            for turn, player in enumerate(scan):
+                soon = scan[min(turn + 2, len(scan) - 1)]
+                prefetch(dense.skew, soon, soon - _NEARBY, soon + _NEARBY)
                 state, change = reinsert(
                     order, room.place, player, start, stop, dense, tuning.slope, room.slots, state
                 )
