@@ -79,6 +79,7 @@ def main() -> None:
         rows.append(
             {"case": name, "p-value": p, "sampler": report.sampler, **figures, "seconds": seconds}
         )
+        print(rows[-1], flush=True)
     show("hard_graphs", rows)
     runs = [float(subprocess.check_output([sys.executable, "-c", FIRST_SAMPLE])) for _ in range(2)]
     print(f"a second process's first sample: {runs[1]:.1f} s")

@@ -22,27 +22,20 @@ from gpasv_torch.distributions.samplers.chains import (
     warm_up,
     work_limit,
 )
-from gpasv_torch.distributions.samplers.diagnostics import R_HAT_LIMIT
 from gpasv_torch.distributions.samplers.exact import exact_route
 from gpasv_torch.distributions.samplers.insertion import CompiledInsertions
 from gpasv_torch.distributions.samplers.insertion_torch import TorchInsertions
+from gpasv_torch.distributions.samplers.remedies import TEMPERING_WORK, warm_up_with_remedies
 from gpasv_torch.distributions.samplers.streams import IndependentStream, OrderStream
 from gpasv_torch.distributions.samplers.tempering import (
     Rung,
     Tempered,
-    anneal,
-    more_equal_lam,
     softer_everything,
 )
 from gpasv_torch.distributions.setting import Setting
 
 # The pilot's result is kept for later calls, so it cannot depend on the first caller's seed.
 _PILOT_SEED = 0
-# Each remedy is tried only if the work limit would buy this many plain sweeps.
-_ANNEALING_SWEEPS = 500
-_TEMPERING_SWEEPS = 2000
-_TEMPERING_WORK = 4  # In multiples of that limit.
-_SMALL = 64  # Up to this many players the full ladder is cheap.
 
 
 class Sampler(ABC):
@@ -88,7 +81,7 @@ class _ChainSampler(Sampler):
 
     def _tune(self, setting: Setting) -> Warm:
         chains = self._start(setting, _PILOT_SEED)
-        work = _TEMPERING_WORK if isinstance(chains, Tempered) else 1
+        work = TEMPERING_WORK if isinstance(chains, Tempered) else 1
         return warm_up(chains, work * work_limit(setting.n), chains.adapt())
 
     def _open(self, setting: Setting, lattice: Callable[[], Lattice], seed: int) -> OrderStream:
@@ -177,36 +170,12 @@ class Insertion(_ChainSampler):
         if not (self.tempering and setting.penalty.nnz):
             return chains
         chains.adapt()
-        return Tempered(chains, softer_everything(chains.setting), child_seed(seed, 5))
+        return Tempered({0.0: chains}, softer_everything(chains.setting), child_seed(seed, 5))
 
     def _tune(self, setting: Setting) -> Warm:
         if self.tempering or not setting.penalty.nnz:
             return super()._tune(setting)
-        chains, limit = self._plain(setting, _PILOT_SEED), work_limit(setting.n)
-        warm = warm_up(chains, limit, chains.adapt(), give_up_if_stuck=True)
-        sweeps = limit / (chains.cost * len(chains.orders))
-        if warm.r_hat <= R_HAT_LIMIT or sweeps < _ANNEALING_SWEEPS:
-            return warm
-        burn_in = warm.burn_in + anneal(chains, 1)
-        warm = warm_up(chains, limit, burn_in, give_up_if_stuck=bool(setting.cycles))
-        agree = warm.r_hat <= R_HAT_LIMIT
-        if self.tempering is False or (agree and not setting.cycles):
-            return warm
-        # Cooled chains may agree and yet miss a lesser mode, so temper wherever that is affordable.
-        paths = (
-            [more_equal_lam]
-            if setting.cycles and not setting.equal_lam and not setting.is_hard
-            else []
-        )
-        paths += [softer_everything] if setting.n <= _SMALL or not agree else []
-        for path in paths[-1:] if setting.n <= _SMALL else paths:
-            if sweeps >= _TEMPERING_SWEEPS:
-                ladder = Tempered(chains.fork(2), path(chains.setting), 3)
-                tempered = warm_up(ladder, _TEMPERING_WORK * limit, warm.burn_in + ladder.adapt())
-                if tempered.r_hat <= R_HAT_LIMIT:
-                    return tempered
-                warm = tempered if tempered.r_hat < min(1.5, warm.r_hat) else warm
-        return warm
+        return warm_up_with_remedies(self._plain(setting, _PILOT_SEED), self.tempering is None)
 
 
 _NAMED: dict[str, Sampler] = {

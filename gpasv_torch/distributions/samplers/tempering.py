@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
@@ -90,9 +90,10 @@ class Tempered(Chains):
 
     name = "insertion+tempering"
 
-    def __init__(self, chains: Rung, path: Path, seed: int) -> None:
-        self.rungs: list[Any] = [chains]
-        self.setting_at, self.levels = path.setting_at, path.levels[-1:]
+    def __init__(self, known: Mapping[float, Rung], path: Path, seed: int) -> None:
+        """Each rung starts from the ``known`` chains whose level is nearest; the last are real."""
+        self.rungs: list[Any] = list(known.values())
+        self.setting_at, self.levels = path.setting_at, np.array(list(known))
         self._build(path.levels, seed)
 
     def _build(self, levels: np.ndarray, seed: int) -> None:

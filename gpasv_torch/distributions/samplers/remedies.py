@@ -1,0 +1,65 @@
+"""Warming up the chain with long moves, and what to try when its chains disagree."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from gpasv_torch.distributions.samplers.chains import Warm, pilot, warm_up, work_limit
+from gpasv_torch.distributions.samplers.diagnostics import R_HAT_LIMIT
+from gpasv_torch.distributions.samplers.insertion import CompiledInsertions
+from gpasv_torch.distributions.samplers.population import resample_upwards
+from gpasv_torch.distributions.samplers.tempering import (
+    Path,
+    Rung,
+    Tempered,
+    anneal,
+    more_equal_lam,
+    softer_everything,
+)
+
+# Each remedy is tried only if the work limit would buy this many plain sweeps.
+_ANNEALING_SWEEPS = 1500
+_TEMPERING_SWEEPS = 2000
+TEMPERING_WORK = 5  # In multiples of that limit.
+_SMALL = 64  # Up to this many players the full ladder is cheap.
+
+
+def _temper(known: Mapping[float, Rung], path: Path, plain: Warm, limit: float) -> Warm:
+    ladder = Tempered({level: rung.fork(2) for level, rung in known.items()}, path, 3)
+    tempered = warm_up(ladder, TEMPERING_WORK * limit, plain.burn_in + ladder.adapt())
+    better = tempered.r_hat <= R_HAT_LIMIT or tempered.r_hat < min(1.5, plain.r_hat)
+    return tempered if better else plain
+
+
+def _weigh_modes_of_lam(chains: CompiledInsertions, limit: float, burn_in: int) -> Warm:
+    crowd, rungs = resample_upwards(chains, 4)
+    warm = warm_up(rungs[1.0], limit, burn_in, give_up_if_stuck=True)
+    if warm.r_hat <= R_HAT_LIMIT:
+        # A few chains can agree and yet miss a lesser mode that the crowd still holds.
+        crowd_r_hat = pilot(crowd, max(1, warm.thin // 4)).r_hat
+        if crowd_r_hat <= 1.5:
+            return warm
+        warm = replace(warm, r_hat=crowd_r_hat)
+    levels = np.append(np.array(list(rungs))[:-1:2], 1.0)
+    return _temper(rungs, more_equal_lam(chains.setting)._replace(levels=levels), warm, limit)
+
+
+def warm_up_with_remedies(chains: Rung, may_temper: bool) -> Warm:
+    setting, limit = chains.setting, work_limit(chains.setting.n)
+    warm = warm_up(chains, limit, chains.adapt(), give_up_if_stuck=True)
+    sweeps = limit / (chains.cost * len(chains.orders))
+    if warm.r_hat <= R_HAT_LIMIT or sweeps < _ANNEALING_SWEEPS:
+        return warm
+    burn_in, is_large = warm.burn_in + anneal(chains, 1), setting.n > _SMALL
+    may_temper = may_temper and sweeps >= _TEMPERING_SWEEPS
+    lam_shapes_modes = setting.cycles and not setting.equal_lam and not setting.is_hard
+    if may_temper and is_large and lam_shapes_modes and isinstance(chains, CompiledInsertions):
+        return _weigh_modes_of_lam(chains, limit, burn_in)
+    warm = warm_up(chains, limit, burn_in, give_up_if_stuck=bool(setting.cycles))
+    # Cooled chains may agree and yet miss a lesser mode, so temper anyway where that is cheap.
+    if may_temper and (warm.r_hat > R_HAT_LIMIT or (setting.cycles and not is_large)):
+        return _temper({0.0: chains}, softer_everything(setting), warm, limit)
+    return warm
