@@ -1,10 +1,12 @@
 """The paper's Simulation 3: how far a group's λ moves its position and its total, for each β."""
 
+import itertools
 import math
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import torch
 
 import gpasv_torch as gpasv
 from benchmarks.common import OUTPUT, is_quick, show
@@ -17,8 +19,9 @@ GROUP = list(range(0, N, 2))
 def main() -> None:
     quick = is_quick(__doc__)
     levels, betas = (
-        ([1, 128], [1, math.inf]) if quick else (2 ** np.arange(8), [1, 2, 4, 8, math.inf])
+        ([1, 128], [1, math.inf]) if quick else ([1, 4, 16, 128], [1, 2, 4, 8, math.inf])
     )
+    torch.manual_seed(0)
     rng = np.random.default_rng(0)
     sets, weights = (
         [np.flatnonzero(row) for row in rng.random((N * N, N)) < 0.5],
@@ -28,19 +31,18 @@ def main() -> None:
     rows = []
     for density, column in zip([0.5] if quick else [0.2, 0.5, 0.8], panels.T, strict=False):
         graph, curves = gpasv.PriorityGraph(np.triu(rng.random((N, N)) < density, 1)), {}
+        settings = pd.DataFrame(itertools.product(levels, betas), columns=["lam", "beta"])
+        lam = np.where(np.isin(range(N), GROUP), settings[["lam"]], 1)
+        dist = gpasv.GPASVPermutation(graph, lam, settings["beta"])
+        curves["position"] = (
+            dist.sample((320,)).argsort(-1)[..., GROUP].double().mean((0, 2)).numpy() + 1
+        )
         for name, game in (("unanimity", SumOfUnanimity), ("race", SumOfRace)):
-            options = {
-                "lam_of": GROUP,
-                "lam_values": levels,
-                "num_orders": 200 if quick else 2000,
-                "seed": 0,
-            }
-            result = gpasv.sweep(
-                graph, game(sets, weights, N), beta=betas, progress=False, **options
+            result = gpasv.value(
+                dist, game(sets, weights, N), num_orders=320, seed=0, progress=False
             )
-            curves["position"] = result.mean_positions[:, GROUP].mean(-1).numpy() + 1
             curves[name] = result.group_sums({"group": GROUP})["value"]
-        table = result.settings.assign(**curves).set_index(["lam", "beta"])
+        table = settings.assign(**curves).set_index(["lam", "beta"])
         for panel, name in zip(column, curves, strict=True):
             table[name].unstack().plot(
                 ax=panel, logx=True, marker="o", title=f"{name}, density {density}"

@@ -49,7 +49,8 @@ def _weigh_modes_of_lam(chains: CompiledInsertions, limit: float, burn_in: int) 
 
 def warm_up_with_remedies(chains: Rung, may_temper: bool) -> Warm:
     setting, limit = chains.setting, work_limit(chains.setting.n)
-    warm = warm_up(chains, limit, chains.adapt(), give_up_if_stuck=True)
+    # Without cycles, chains that disagree are usually slow and not stuck, so waiting is cheaper.
+    warm = warm_up(chains, limit, chains.adapt(), give_up_if_stuck=bool(setting.cycles))
     sweeps = limit / (chains.cost * len(chains.orders))
     if warm.r_hat <= R_HAT_LIMIT or sweeps < _ANNEALING_SWEEPS:
         return warm
