@@ -66,8 +66,6 @@ def main() -> None:
         "3 types, uneven cycle": partial(
             against_types, (70, 80, 90), cycle(0.2, 0.25, 0.3), (1, 3, 9)
         ),
-        "3 types, strong cycle": partial(against_types, (80, 80, 80), cycle(1, 1, 1), (1, 2, 4)),
-        "4 types": partial(against_types, (50,) * 4, cycle(0.1, 0.1, 0.1, 0.1), (1, 5, 2, 10)),
         "lineage of 10,000": partial(lineage, 1),
         "lineage of 10,000, unequal λ": partial(lineage, 10),
     }

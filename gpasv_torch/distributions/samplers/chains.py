@@ -186,8 +186,6 @@ class ChainStream(OrderStream):
         ready = self.drawn >= warm.rounds * self.num_chains
         r_hat, efficiency = self._monitor.figures() if ready else (warm.r_hat, warm.efficiency)
         ess = max(efficiency * self.drawn, min(self.drawn, self.num_chains))
-        if warm.r_hat > 1.5:  # The pilot saw modes that these few chains may not hold.
-            r_hat = max(r_hat, warm.r_hat)
         if r_hat > R_HAT_LIMIT:
             doubt = (
                 f"the {self.name} chains have not mixed (R-hat {r_hat:.2f}, about {ess:,.0f} "

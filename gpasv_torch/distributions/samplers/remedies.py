@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -36,13 +35,18 @@ def _temper(known: Mapping[float, Rung], path: Path, plain: Warm, limit: float) 
 
 def _weigh_modes_of_lam(chains: CompiledInsertions, limit: float, burn_in: int) -> Warm:
     crowd, rungs = resample_upwards(chains, 4)
-    warm = warm_up(rungs[1.0], limit, burn_in, give_up_if_stuck=True)
+    # A cycle can drift slowly within one mode, and plain sweeps cost far less than tempered.
+    warm = warm_up(rungs[1.0], 3 * limit, burn_in, give_up_if_stuck=True)
     if warm.r_hat <= R_HAT_LIMIT:
-        # A few chains can agree and yet miss a lesser mode that the crowd still holds.
-        crowd_r_hat = pilot(crowd, max(1, warm.thin // 4)).r_hat
-        if crowd_r_hat <= 1.5:
+        # A few chains can agree and yet miss a lesser mode that the crowd still holds, so give
+        # one of them the crowd's oddest order, and see whether it finds its way back.
+        top, places = rungs[1.0], crowd.orders.argsort(1)
+        oddness = np.square((places - places.mean(0)) / (places.std(0) + 1)).mean(1)
+        top.orders[0] = crowd.orders[oddness.argmax()]
+        top.run(1, 8 * warm.thin)
+        warm = pilot(top, warm.thin, warm.burn_in, warm.rounds)
+        if warm.r_hat <= R_HAT_LIMIT:
             return warm
-        warm = replace(warm, r_hat=crowd_r_hat)
     levels = np.append(np.array(list(rungs))[:-1:2], 1.0)
     return _temper(rungs, more_equal_lam(chains.setting)._replace(levels=levels), warm, limit)
 
