@@ -9,6 +9,10 @@ from scipy import sparse, special
 
 # Up to this many players the covariance is kept whole; beyond, as a random sketch of this rank.
 _RANK = 129
+_RARE_SHARE = 0.25  # Of one such event; more would over-cover on the benchmark games.
+
+# Values, their standard errors, and a root of their errors' scatter.
+Summary = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def small_sample_factor(degrees: Any) -> Any:
@@ -47,9 +51,7 @@ def root_of(rows: Any) -> np.ndarray:
     return Scatter(rows.shape[1]).add(rows).root()
 
 
-def weighted_mean(
-    vectors: np.ndarray, weights: np.ndarray, units: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def weighted_mean(vectors: np.ndarray, weights: np.ndarray, units: np.ndarray) -> Summary:
     """The mean, its standard error and its error root. Vectors of different ``units`` are
     independent, and the weights sum to 1."""
     mean, units = weights @ vectors, np.unique(units, return_inverse=True)[1]
@@ -59,6 +61,19 @@ def weighted_mean(
         return mean, np.full(len(mean), np.inf), root_of(errors)
     spread = np.sqrt(np.square(errors).sum(0) / (1 - squares))
     return mean, spread * small_sample_factor(max(1, 1 / squares - 1)), root_of(errors)
+
+
+def with_rare_events(summary: Summary, widest: float, count: float) -> Summary:
+    """Raise each error to a share of one unseen event, were it as wide as the widest swing of
+    any player. A player who is rarely first may otherwise look surer than it is."""
+    values, stderr, root = summary
+    chance = 1 / max(count, len(values))
+    return values, np.maximum(stderr, _RARE_SHARE * widest * np.sqrt(chance / count)), root
+
+
+def weighted_gains(gains: np.ndarray, weights: np.ndarray, units: np.ndarray) -> Summary:
+    widest, count = np.ptp(gains[weights > 0], axis=0).max(), 1 / np.square(weights).sum()
+    return with_rare_events(weighted_mean(gains, weights, units), widest, count)
 
 
 def sampling_units(count: int, num_chains: int) -> np.ndarray:
@@ -88,7 +103,7 @@ class RunningMean:
             self._sums[(self.count + row) % groups] += centred[row::groups].sum(0)
         self.count += len(vectors)
 
-    def summary(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def summary(self) -> Summary:
         """As :func:`weighted_mean` gives."""
         count, groups = self.count, len(self._sums)
         if self._by_chain:

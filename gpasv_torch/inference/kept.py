@@ -16,7 +16,7 @@ from gpasv_torch.distributions.reweighting import (
     misses_the_target,
     warn_if_weak,
 )
-from gpasv_torch.inference.errors import sampling_units, weighted_mean
+from gpasv_torch.inference.errors import sampling_units, weighted_gains
 from gpasv_torch.inference.estimate import Estimate
 from gpasv_torch.inference.permutation import Permutation
 
@@ -73,7 +73,7 @@ class KeptOrders:
                 raise ValueError("every kept order is impossible under dist; call value on it")
             units = sampling_units(len(self.orders), self.num_chains[best])
             summaries.append(
-                weighted_mean(self.gains[:, best], offers[best].weights.cpu().numpy(), units)
+                weighted_gains(self.gains[:, best], offers[best].weights.cpu().numpy(), units)
             )
             chosen.append(offers[best])
         ess, unseen = (

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpasv_torch.inference.errors import RunningMean
+from gpasv_torch.inference.errors import RunningMean, with_rare_events
 from gpasv_torch.inference.estimate import (
     FEW_ORDERS,
     Estimate,
@@ -54,16 +54,23 @@ class Permutation(Walker):
     def prepare(self) -> None:
         super().prepare()
         self._means = [RunningMean(self.n, stream.num_chains) for stream in self.streams]
+        self._lowest = np.full((self.settings, self.n), np.inf)
+        self._highest = -self._lowest
         self.kept: list[tuple[np.ndarray, np.ndarray]] = []
 
     def receive(self, orders: np.ndarray, worth: np.ndarray) -> None:
         gains = contributions(orders, worth)
         for member, mean in enumerate(self._means):
             mean.add(gains[:, member])
+        self._lowest = np.minimum(self._lowest, gains.min(0, initial=np.inf))
+        self._highest = np.maximum(self._highest, gains.max(0, initial=-np.inf))
         if self.keeps_orders:
             self.kept.append((orders, gains))
 
     def estimate(self) -> Estimate:
-        estimate = Estimate.of(mean.summary() for mean in self._means)
+        swings = zip(self._means, (self._highest - self._lowest).max(1), strict=True)
+        estimate = Estimate.of(
+            with_rare_events(mean.summary(), widest, self.rounds) for mean, widest in swings
+        )
         estimate.doubts = few_orders(self.rounds, FEW_ORDERS, self.n)
         return estimate

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from gpasv_torch.distributions.reweighting import misses_the_target, weigh
-from gpasv_torch.inference.errors import sampling_units, weighted_mean
+from gpasv_torch.inference.errors import sampling_units, weighted_gains
 from gpasv_torch.inference.estimate import (
     FEW_ORDERS,
     Estimate,
@@ -118,7 +118,7 @@ class Snis(Estimator):
         units = [
             sampling_units(c, self._streams[s].num_chains) * self.settings + s for s, c in parts
         ]
-        return weighted_mean(gains, pool.weights, np.concatenate(units))
+        return weighted_gains(gains, pool.weights, np.concatenate(units))
 
     def estimate(self) -> Estimate:
         estimate = Estimate.of(map(self._summary, self._pools))

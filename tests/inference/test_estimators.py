@@ -183,3 +183,11 @@ def test_prefix_scoring_utilities_keep_the_budget():
     dist = GPASVPermutation(torch.zeros(30, 30), log_lam=0.1 * torch.rand(2, 30))
     for method in ("permutation", "snis", "pooled"):
         assert 2800 < gpasv.value(dist, scenario.utility, method, budget=3000).utility_calls <= 3000
+
+
+@pytest.mark.parametrize("method", ["permutation", "snis"])
+def test_a_player_who_was_never_first_is_not_called_certain(method):
+    dist = GPASVPermutation(torch.tensor([[0, 9.0, 0], [0, 0, 0], [0, 0, 0]]))
+    result = gpasv.value(dist, lambda s: s.any(-1), method, num_orders=500, seed=0)
+    truth = gpasv.value(dist, lambda s: s.any(-1)).values
+    assert result.values[1] == 0 < truth[1] < 1.96 * result.stderr[1]
