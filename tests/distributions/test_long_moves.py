@@ -58,7 +58,7 @@ def test_every_kind_of_move_keeps_the_law(kind, power, request):
     backend, (omega, lam) = "torch" if "torch" in kind else "auto", two_cycles()
     tempering = "tempered" in kind
     sampler = Insertion(
-        backend=backend, tempering=tempering, num_chains=200, burn_in=20, thin=2 if tempering else 8
+        backend=backend, tempering=tempering, num_chains=200, burn_in=20, thin=2 if tempering else 6
     )
     draws = GPASVPermutation(omega, lam**power, sampler=sampler).sample(
         (8000 if tempering else 20_000,)

@@ -52,8 +52,9 @@ def test_group_errors_allow_for_correlation(options):
         gpasv.value(dist, game, seed=s, **options).group_sums(groups) for s in range(100)
     )
     most, everyone = (sums[sums.group == name] for name in groups)
-    # A standard deviation from 100 runs is good to 7%.
-    assert most.stderr.mean() == pytest.approx(most.value.std(), rel=0.25)
+    # A standard deviation from 100 runs is good to 7%, and few calls widen the pooled errors by
+    # about a quarter on purpose. Errors taken as independent would be twice as large again.
+    assert 0.8 < most.stderr.mean() / most.value.std() < (1.5 if "budget" in options else 1.25)
     assert everyone.stderr.max() < 1e-6
 
 

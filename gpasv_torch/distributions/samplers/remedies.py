@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+import torch
 
 from gpasv_torch.distributions.samplers.chains import Warm, pilot, warm_up, work_limit
 from gpasv_torch.distributions.samplers.diagnostics import R_HAT_LIMIT
@@ -51,11 +53,22 @@ def _weigh_modes_of_lam(chains: CompiledInsertions, limit: float, burn_in: int) 
     return _temper(rungs, more_equal_lam(chains.setting)._replace(levels=levels), warm, limit)
 
 
+def _keep_least_violation(chains: Any) -> None:
+    """At β = ∞, an order that violates more than another chain's is outside the support."""
+    weights = torch.as_tensor(chains.log_weight(chains.orders))
+    most_from_lam = chains.setting.n * (1 - float(chains.setting.log_lam.min()))
+    best = (weights >= weights.max() - most_from_lam).nonzero().flatten().tolist()
+    chains.orders = chains.orders[[best[chain % len(best)] for chain in range(len(weights))]]
+
+
 def warm_up_with_remedies(chains: Rung, may_temper: bool) -> Warm:
     setting, limit = chains.setting, work_limit(chains.setting.n)
+    burn_in, sweeps = chains.adapt(), limit / (chains.cost * len(chains.orders))
+    if setting.is_hard and setting.cycles:
+        burn_in += anneal(chains, 0) if sweeps >= _ANNEALING_SWEEPS else 0
+        _keep_least_violation(chains)
     # Without cycles, chains that disagree are usually slow and not stuck, so waiting is cheaper.
-    warm = warm_up(chains, limit, chains.adapt(), give_up_if_stuck=bool(setting.cycles))
-    sweeps = limit / (chains.cost * len(chains.orders))
+    warm = warm_up(chains, limit, burn_in, give_up_if_stuck=bool(setting.cycles))
     if warm.r_hat <= R_HAT_LIMIT or sweeps < _ANNEALING_SWEEPS:
         return warm
     burn_in, is_large = warm.burn_in + anneal(chains, 1), setting.n > _SMALL
