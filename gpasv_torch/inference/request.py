@@ -151,6 +151,11 @@ class Request:
             )
         return estimate
 
+    def _progress_bar(self, calls: int) -> Any:
+        interval = 0.1 if sys.stderr.isatty() else 2  # A log file should not fill up with bars.
+        style = {"unit": "call", "delay": 2, "mininterval": interval, "leave": False}
+        return tqdm(total=calls, disable=not self.progress, **style)
+
     def execute(self, dist: GPASVPermutation, utility: Any) -> ValueResult:
         running = {"executor": self.executor, "n_jobs": self.n_jobs, "batch_size": self.batch_size}
         with closing(Evaluator(utility, dist.players, **running)) as evaluator:  # type: ignore[arg-type]
@@ -160,9 +165,7 @@ class Request:
                 print(
                     f"gpasv: method {method!r} needs up to {most:,} utility calls", file=sys.stderr
                 )
-            with tqdm(
-                total=most, unit="call", delay=2, disable=not self.progress, leave=False
-            ) as bar:
+            with self._progress_bar(most) as bar:
                 evaluator.advance = bar.update
                 if self.target_stderr and method != "exact":
                     estimate = self._reach_target(estimator, self.target_stderr)
