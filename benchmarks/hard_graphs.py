@@ -68,6 +68,8 @@ def main() -> None:
         ),
         "lineage of 10,000": partial(lineage, 1),
         "lineage of 10,000, unequal λ": partial(lineage, 10),
+        "3 types, strong cycle": partial(against_types, (80, 80, 80), cycle(1, 1, 1), (1, 2, 4)),
+        "4 types": partial(against_types, (50,) * 4, cycle(0.1, 0.1, 0.1, 0.1), (1, 5, 2, 10)),
     }
     rows = []
     for name, case in list(cases.items())[: 1 if quick else None]:

@@ -41,7 +41,7 @@ def valuing(rows: int, _: Path) -> Callable[[], object]:
     graph = gpasv.PriorityGraph.from_edges([(k, k + 1) for k in range(0, rows, 10)], range(rows))
     dist = gpasv.GPASVPermutation(graph, beta=4.0)
     return lambda: gpasv.value(
-        dist, KNNUtility(X[:rows], y[:rows], X[rows:], y[rows:]), num_orders=1000
+        dist, KNNUtility(X[:rows], y[:rows], X[rows:], y[rows:]), num_orders=1000, progress=False
     )
 
 
@@ -60,7 +60,7 @@ def cost(job: Callable[[], object]) -> np.ndarray:
 
 
 def main() -> None:
-    count, rows = (8, 100) if is_quick(__doc__) else (256, 2000)
+    count, rows = (8, 100) if is_quick(__doc__) else (128, 2000)
     torch.manual_seed(0)
     show(
         "stacked_training",
