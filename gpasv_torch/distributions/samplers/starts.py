@@ -37,7 +37,9 @@ def spread_starts(setting: Setting, count: int, seed: int, in_torch: bool) -> An
         (edges.data[outside], (edges.row[outside], edges.col[outside])), edges.shape
     )
     acyclic = replace(setting, weights=cut, beta=1.0)
-    kinds = [setting, acyclic, setting, replace(acyclic, log_lam=np.zeros(setting.n))]
+    # Among thousands, an order that ignores λ takes so long to settle that it spoils the tuning.
+    flat = replace(acyclic, log_lam=np.zeros(setting.n)) if setting.is_dense else acyclic
+    kinds = [setting, acyclic, setting, flat]
     draw: Any = greedy_starts_torch if in_torch else greedy_starts
     parts = [
         draw(kind, len(range(k, count, 4)), child_seed(seed, k))
