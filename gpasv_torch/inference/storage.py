@@ -1,4 +1,4 @@
-"""Results on disk: a NumPy zip archive with a JSON header. docs/formats.md describes it."""
+"""Results on disk: a NumPy zip archive with a JSON header. docs/files.md describes it."""
 
 from __future__ import annotations
 

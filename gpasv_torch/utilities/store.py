@@ -1,4 +1,4 @@
-"""The SQLite file behind a cache. docs/formats.md describes it."""
+"""The SQLite file behind a cache. docs/files.md describes it."""
 
 from __future__ import annotations
 

@@ -16,6 +16,7 @@ import gpasv_torch as gpasv
 from gpasv_torch import GPASVPermutation, MixingWarning, PriorityGraph
 from gpasv_torch.distributions.factors import stage_terms
 from gpasv_torch.distributions.samplers import adjacent, exact, greedy, insertion_torch, starts
+from gpasv_torch.distributions.samplers.interchangeable import types_route
 from gpasv_torch.distributions.samplers.moves import dense, sweeps
 from gpasv_torch.distributions.setting import Setting
 from gpasv_torch.samplers import AdjacentSwap, Insertion
@@ -158,10 +159,44 @@ def test_the_dp_over_types_matches_the_subset_dp():
     )
 
 
-def test_a_cycle_between_types():
-    types = Types((30, 30, 30), cycle(0.08, 0.08, 0.08), (1, 2, 4))
-    orders, report = GPASVPermutation(types.omega, types.lam).sample_with_diagnostics((1600,))
+@pytest.mark.parametrize(
+    ("between", "beta"),
+    [(cycle(0.5, 1.0, 0.2), 1.0), (cycle(0.5, 1.0, 0.2), 300.0), (cycle(1.0, 2.0, 0), INF)],
+)
+def test_exact_draws_for_interchangeable_players(between, beta):
+    types = Types((2, 1, 3), between, (1, 20, 5))
+    route = types_route(GPASVPermutation(types.omega, types.lam, beta)._parameters.settings[0])
+    assert chi_squared_p(route(40_000, 0), oracle.probs(types.omega, types.lam, beta)) > LEVEL
+
+
+@pytest.mark.parametrize("change", [1e-300, 1e-16, 0.5])
+def test_players_that_differ_at_all_are_not_interchangeable(change):
+    types = Types((20, 20, 20), cycle(0.5, 1.0, 0.2), (1, 2, 5))
+    for first, second in np.flatnonzero(types.kind == 0).reshape(-1, 2):
+        types.omega[first, second] = change
+    assert types_route(GPASVPermutation(types.omega, types.lam)._parameters.settings[0]) is None
+
+
+@pytest.mark.parametrize(
+    ("sampler", "sizes", "strength", "route"),
+    [("auto", 80, 1.0, "exact"), ("insertion", 30, 0.08, "insertion")],
+)
+def test_a_cycle_between_types(sampler, sizes, strength, route):
+    types = Types((sizes,) * 3, strength * cycle(1, 1, 1), (1, 2, 4))
+    dist = GPASVPermutation(types.omega, types.lam, sampler=sampler)
+    orders, report = dist.sample_with_diagnostics((1600,))
+    assert report.sampler == route
     assert least_p(types.mean_positions(orders), types.solve()[1], report.num_chains) > LEVEL
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+def test_short_turns_of_a_large_cycle_keep_the_law(kind, request):
+    if kind == "sparse":
+        request.getfixturevalue("as_sparse")
+    types = Types((10, 12, 14), cycle(0.2, 0.25, 0.3), (1, 3, 2))
+    sampler = Insertion(num_chains=64, burn_in=100, thin=10)
+    orders = GPASVPermutation(types.omega, types.lam, sampler=sampler).sample((6400,))
+    assert least_p(types.mean_positions(orders), types.solve()[1], 64) > LEVEL
 
 
 @pytest.mark.slow

@@ -23,6 +23,7 @@ from gpasv_torch.distributions.graph import groups_by_label
 from gpasv_torch.distributions.gumbel import gumbel_keys
 from gpasv_torch.distributions.lattice import MAX_PLAYERS, Lattice, build_lattice
 from gpasv_torch.distributions.samplers.greedy import choose, log_sum
+from gpasv_torch.distributions.samplers.interchangeable import types_route
 from gpasv_torch.distributions.samplers.starts import greedy_starts_torch
 from gpasv_torch.distributions.setting import Setting
 
@@ -36,7 +37,9 @@ def exact_route(setting: Setting, lattice: Callable[[], Lattice]) -> Draw | None
     if setting.n <= MAX_PLAYERS:
         return lattice().sample
     if exact_route not in setting.prepared:
-        setting.prepared[exact_route] = _total_order_route(setting) or _parts_route(setting)
+        setting.prepared[exact_route] = (
+            _total_order_route(setting) or _parts_route(setting) or types_route(setting)
+        )
     return setting.prepared[exact_route]
 
 

@@ -7,13 +7,14 @@ import numpy as np
 from gpasv_torch.distributions.samplers.chains import CompiledChains
 from gpasv_torch.distributions.samplers.moves import sweeps
 from gpasv_torch.distributions.samplers.moves.dense import dense_tables
-from gpasv_torch.distributions.samplers.moves.rotation import cycle_groups
+from gpasv_torch.distributions.samplers.moves.rotation import LARGE_GROUP, cycle_groups
 from gpasv_torch.distributions.samplers.moves.sparse import sparse_tables
 from gpasv_torch.distributions.setting import Setting
 from gpasv_torch.distributions.stage_kernels import score_orders, sparse_stages
 
 _TARGET_ACCEPTANCE = 0.45
 _ADAPTATIONS = 12
+_TURNS_OF_LARGE_GROUPS = 8
 
 
 class CompiledInsertions(CompiledChains):
@@ -26,7 +27,9 @@ class CompiledInsertions(CompiledChains):
         self.groups = cycle_groups(setting)
         self.dense = dense_tables(setting) if setting.is_dense else None
         self.sparse = None if setting.is_dense else sparse_tables(setting)
-        self.tuning = sweeps.Tuning(np.full(n, 1 / 16), np.zeros(n), np.zeros((3, n)))
+        largest = max(map(len, setting.cycles), default=0)
+        turns = _TURNS_OF_LARGE_GROUPS if largest > LARGE_GROUP else min(largest, 1)
+        self.tuning = sweeps.Tuning(np.full(n, 1 / 16), np.zeros(n), np.zeros((3, n)), turns)
         self.accepted = np.zeros(orders.shape)
         self.cost = self._rough_cost()
 
@@ -40,7 +43,7 @@ class CompiledInsertions(CompiledChains):
                 travel if self.setting.equal_lam else min(travel, 1 / self.tuning.hardness.mean())
             )
             moves, zeta = n * (60 + 6 * travel), 80 * n + min(2 * edges, 250 * n)
-        return moves if self.setting.equal_lam else 2 * moves + 3 * zeta
+        return moves if self.setting.equal_lam else 2 * moves + (2 + self.tuning.turns) * zeta
 
     def _advance(self, chains: slice, thin: int, out: np.ndarray) -> None:
         tables = self.groups, self.dense, self.sparse, self.labels
@@ -67,8 +70,8 @@ class CompiledInsertions(CompiledChains):
                 stages = (stages + self._measure_stages()) / 2
             log_zeta, log_plain, share = stages
             rates = np.exp(np.minimum([-log_zeta, -log_zeta - log_plain, -log_plain], 600))
-            self.tuning = sweeps.Tuning(
-                hardness, share * rates[0], np.stack([log_zeta, *rates[1:]])
+            self.tuning = self.tuning._replace(
+                hardness=hardness, slope=share * rates[0], typical=np.stack([log_zeta, *rates[1:]])
             )
             self.accepted[:] = 0
             self.run(1, length)

@@ -37,6 +37,12 @@ def _temper(known: Mapping[float, Rung], path: Path, plain: Warm, limit: float) 
 
 def _weigh_modes_of_lam(chains: CompiledInsertions, limit: float, burn_in: int) -> Warm:
     crowd, rungs = resample_upwards(chains, 4)
+    # The crowd misses a mode that only the real λ makes heavy. If the earlier chains found better
+    # orders than it did, some go on from those, so that such a mode shows as a disagreement.
+    earlier = chains.log_weight(chains.orders)
+    best = earlier.argsort()[::-1][: max(1, len(earlier) // 4)]
+    rivals = chains.orders[best[earlier[best] > crowd.log_weight(crowd.orders).mean()]]
+    rungs[1.0].orders[len(earlier) - len(rivals) :] = rivals
     # A cycle can drift slowly within one mode, and plain sweeps cost far less than tempered.
     warm = warm_up(rungs[1.0], 3 * limit, burn_in, give_up_if_stuck=True)
     if warm.r_hat <= R_HAT_LIMIT:

@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpasv_torch._compiled import kernel, next_uniform, simd_exp
+from gpasv_torch._compiled import inline, kernel, next_uniform, simd_exp
 from gpasv_torch.distributions.samplers.moves.dense import Dense, crossing_cost
 from gpasv_torch.distributions.samplers.moves.sparse import Sparse, outside_cost
 from gpasv_torch.distributions.setting import Setting
+
+LARGE_GROUP = 32
 
 
 class Groups(NamedTuple):
@@ -45,6 +47,31 @@ def list_slots(order: np.ndarray, groups: Groups, slots: np.ndarray) -> None:
             ends[group] += 1
 
 
+@inline
+def _weighed_cut(
+    order: np.ndarray,
+    slots: np.ndarray,
+    net: np.ndarray,
+    heed: float,
+    weights: np.ndarray,
+    uniform: float,
+) -> int:
+    """A cut drawn in proportion to exp(-heed × the penalty within the group)."""
+    size, energy, least, total = len(slots), 0.0, 0.0, 0.0
+    for cut in range(size):
+        weights[cut], least = energy, min(least, energy)
+        energy += net[order[slots[cut]]]
+    for cut in range(size):
+        weights[cut] = simd_exp(heed * (least - weights[cut]))
+    for cut in range(size):
+        total += weights[cut]
+        weights[cut] = total
+    cut = 0
+    for passed in range(size - 1):
+        cut += weights[passed] < uniform * total
+    return cut
+
+
 @kernel
 def rotate(
     order: np.ndarray,
@@ -60,22 +87,20 @@ def rotate(
 ) -> tuple[Any, float]:
     """Turn the group that holds ``slots``. If the caller is going to correct for ζ, this only
     proposes, and returns its own part of the log acceptance ratio."""
-    # ζ may favour a cut that the penalty alone never would, so sometimes heed the penalty less.
+    size = len(slots)
+    coin = 1.0
+    if corrected and size > LARGE_GROUP:
+        state, coin = next_uniform(state)
+    state, kind = next_uniform(state)
     state, uniform = next_uniform(state)
-    heed = 1.0 if uniform < 0.5 or not corrected else math.exp(-24 * (uniform - 0.5))
-    size, energy, least, total = len(slots), 0.0, 0.0, 0.0
-    for cut in range(size):
-        weights[cut], least = energy, min(least, energy)
-        energy += groups.net[order[slots[cut]]]
-    for cut in range(size):
-        weights[cut] = simd_exp(heed * (least - weights[cut]))
-    for cut in range(size):
-        total += weights[cut]
-        weights[cut] = total
-    state, uniform = next_uniform(state)
-    cut = 0
-    for passed in range(size - 1):
-        cut += weights[passed] < uniform * total
+    if coin < 0.5:
+        # ζ pins a large cycle's cut, and only short turns, either way, explore around it.
+        heed, cut = 0.0, int((size / 4) ** uniform)
+        cut = cut if kind < 0.5 else size - cut
+    else:
+        # ζ may favour a cut that the penalty alone never would, so sometimes heed the penalty less.
+        heed = 1.0 if kind < 0.5 or not corrected else math.exp(-24 * (kind - 0.5))
+        cut = _weighed_cut(order, slots, groups.net, heed, weights, uniform)
 
     cost, outsiders = 0.0, 0
     for slot in range(cut):

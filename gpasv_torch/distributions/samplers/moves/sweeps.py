@@ -34,6 +34,7 @@ class Tuning(NamedTuple):
     hardness: np.ndarray  # A window ends once it has gathered about 1 of this.
     slope: np.ndarray  # The typical g / Σλg of a newcomer.
     typical: np.ndarray  # log ζ, 1 / Σλg and 1 / Σg.
+    turns: int  # How often a sweep proposes to turn the cycles.
 
 
 class _Room(NamedTuple):
@@ -225,7 +226,7 @@ def corrected_sweeps(
         for record in range(out.shape[1]):
             _fill_zeta(order, dense, into, log_lam, zeta)
             for _ in range(thin):
-                for phase in range(WINDOW_PASSES + (len(groups.start) > 1)):
+                for phase in range(WINDOW_PASSES + tuning.turns):
                     _copy(order, proposal, 0, n)
                     if phase < WINDOW_PASSES:
                         state, count = _move_windows(proposal, dense, sparse, tuning, room, state)

@@ -1,0 +1,124 @@
+"""Exact draws for a few types of interchangeable players.
+
+Players of one type have the same λ and the same edges, so a prefix matters only through how many
+of each type it holds. The subset DP then runs over those counts, in mixed radix.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from gpasv_torch._compiled import (
+    inline,
+    kernel,
+    next_uniform,
+    random_stream,
+    run_threads,
+    split_rows,
+)
+from gpasv_torch.distributions.samplers.greedy import choose, log_sum
+from gpasv_torch.distributions.setting import Setting
+
+_MOST_TYPES = 8
+# At 8 bytes each. Chains are quick without cycles, so a large table pays only with them.
+_MOST_CELLS, _MOST_CELLS_ACYCLIC = 1 << 27, 1 << 24
+# Past this total, float64 would round the log weights of orders by more than about 1e-7.
+_MOST_PENALTY = 1e9
+
+
+class _Types(NamedTuple):
+    sizes: np.ndarray
+    members: np.ndarray  # All players, sorted by type.
+    penalty: np.ndarray  # Between types.
+    log_lam: np.ndarray
+    strides: np.ndarray  # What one more of each type adds to a cell's number.
+    logs: np.ndarray  # Of 0, 1, 2, ...
+
+
+def _find_types(setting: Setting) -> _Types | None:
+    penalty, probe = setting.penalty.sorted_indices(), np.random.default_rng(0).random(setting.n)
+    marks = np.column_stack([setting.log_lam, penalty @ probe, penalty.T @ probe])
+    _, first, kind, sizes = np.unique(
+        marks, axis=0, return_index=True, return_inverse=True, return_counts=True
+    )
+    most = _MOST_CELLS if setting.cycles else _MOST_CELLS_ACYCLIC
+    if len(sizes) > _MOST_TYPES or math.prod((sizes + 1).tolist()) > most:
+        return None
+    # Equal marks could hide a difference too small to change a sum.
+    kind, between, edges = kind.ravel(), penalty[first][:, first].toarray(), penalty.tocoo()
+    if edges.nnz != sizes @ (between > 0) @ sizes:
+        return None
+    if (edges.data != between[kind[edges.row], kind[edges.col]]).any():
+        return None
+    strides = np.cumprod([1, *(sizes + 1)])
+    logs = np.append(-np.inf, np.log(np.arange(1, sizes.max() + 1)))
+    return _Types(sizes, kind.argsort(), between, setting.log_lam[first], strides, logs)
+
+
+@inline
+def _last_player(
+    types: _Types, counts: np.ndarray, cell: int, table: np.ndarray, logs: np.ndarray
+) -> None:
+    """For each type, the logs of its Σg, of its Σλg, and of that times the rest's weight."""
+    for k in range(len(counts)):
+        violation = 0.0
+        for j in range(len(counts)):
+            violation += types.penalty[k, j] * counts[j]
+        logs[0, k] = types.logs[counts[k]] - violation
+        logs[1, k] = logs[0, k] + types.log_lam[k]
+        logs[2, k] = logs[1, k] + table[cell - types.strides[k]] if counts[k] else -math.inf
+
+
+@kernel
+def _fill_table(types: _Types) -> np.ndarray:
+    """The log of the total weight of all ways to order a prefix with each cell's counts."""
+    table = np.zeros(types.strides[-1])
+    counts, logs = np.zeros(len(types.sizes), np.int64), np.empty((3, len(types.sizes)))
+    for cell in range(1, len(table)):
+        digit = 0
+        while counts[digit] == types.sizes[digit]:
+            counts[digit], digit = 0, digit + 1
+        counts[digit] += 1
+        _last_player(types, counts, cell, table, logs)
+        table[cell] = log_sum(logs[2]) - (log_sum(logs[1]) - log_sum(logs[0]))
+    return table
+
+
+@kernel
+def _fill_orders(types: _Types, table: np.ndarray, seed: int, first: int, out: np.ndarray) -> None:
+    starts, logs = np.cumsum(types.sizes) - types.sizes, np.empty((3, len(types.sizes)))
+    for row in range(len(out)):
+        state, cell = random_stream(seed, first + row), len(table) - 1
+        counts, left = types.sizes.copy(), types.members.copy()
+        for stage in range(len(left) - 1, -1, -1):
+            _last_player(types, counts, cell, table, logs)
+            state, uniform = next_uniform(state)
+            kind = choose(logs[2], log_sum(logs[2]), uniform)
+            state, uniform = next_uniform(state)
+            chosen = starts[kind] + int(uniform * counts[kind])
+            counts[kind], cell = counts[kind] - 1, cell - types.strides[kind]
+            out[row, stage], left[chosen] = left[chosen], left[starts[kind] + counts[kind]]
+
+
+def types_route(setting: Setting) -> Callable[[int, int], Tensor] | None:
+    if setting.cycles and (setting.is_hard or setting.penalty.sum() > _MOST_PENALTY):
+        return None
+    types = _find_types(setting)
+    if types is None:
+        return None
+    table = _fill_table(types)
+
+    def draw(count: int, seed: int) -> Tensor:
+        out = np.empty((count, setting.n), dtype=np.int64)
+        run_threads(
+            lambda rows: _fill_orders(types, table, seed, rows.start, out[rows]),
+            split_rows(count, 100 * setting.n),
+        )
+        return setting.tensor(out)
+
+    return draw
