@@ -35,6 +35,7 @@ class BoughtGame:
     odds: np.ndarray  # 1/q - 1, where q is a subset's chance of being in the pool.
     pool: np.ndarray  # Indices of the sampled subsets.
     residuals: np.ndarray  # Theirs, each from a surrogate fitted without it.
+    noise: np.ndarray | None = None  # The variances of their values, for a noisy utility.
 
     def covers(self, lattice: Lattice) -> bool:
         """Whether the subsets hold all of a setting's probability: 1 for each size."""
@@ -58,6 +59,10 @@ class BoughtGame:
             np.concatenate([c for _, c in columns(self.subsets[self.pool])]),
             self.odds[self.pool],
         )
+        # Residuals show the error about the noisy game's value, and this is that value's own.
+        noisy = sampled[:0]
+        if self.noise is not None:
+            noisy = sampled * np.sqrt(self.noise * (1 + odds))[:, None]
         sampled *= np.sqrt(odds * (1 + odds))[:, None]
         errors, count = sampled * self.residuals[:, None], max(len(self.pool), 1)
         seen, mass = np.square(errors).sum(0), np.square(sampled).sum()
@@ -69,4 +74,5 @@ class BoughtGame:
         degrees = np.maximum(3, 2 / (np.square(shares).sum(0) + 1e-9))
         # The covariance was tuned on these same calls, which flatters their residuals a little.
         variance = np.maximum(seen, typical * exposure) * (1 + 2 * _TUNED_WEIGHTS / count)
-        return values, np.sqrt(variance) * small_sample_factor(degrees), root_of(errors)
+        variance = variance * small_sample_factor(degrees) ** 2 + np.square(noisy).sum(0)
+        return values, np.sqrt(variance), root_of(np.vstack([errors, noisy]))

@@ -19,6 +19,7 @@ class Ledger:
         self._index, self._worth = CoalitionIndex(self.n), np.empty(0)
         self.streams_prefixes = evaluator.scores_prefixes
         self._untabled = 0  # Coalitions bought past the index.
+        self._noisy = [np.empty((0, self.n), dtype=bool)]  # All bought, if the utility is noisy.
 
     @property
     def spent(self) -> int:
@@ -36,9 +37,21 @@ class Ledger:
         if self.spent > self.budget:
             raise RuntimeError(f"an estimator asked for {self.spent} calls, over its budget")
         step = max(1, MAX_BATCH_CELLS // self.n)
-        starts = range(0, len(items), step)
-        parts = [self.evaluator.coalitions(build(items[at : at + step])) for at in starts]
-        return self._note_range(np.concatenate([np.empty(0), *parts]))
+        parts = [np.empty(0)]
+        for at in range(0, len(items), step):
+            coalitions = build(items[at : at + step])
+            parts.append(self.evaluator.coalitions(coalitions))
+            if self.evaluator.is_noisy:
+                self._noisy.append(coalitions)
+        return self._note_range(np.concatenate(parts))
+
+    def variances(self) -> np.ndarray:
+        """Of a noisy utility's values, in the order in which they were bought."""
+        return self.evaluator.variances(np.concatenate(self._noisy))
+
+    def purchase_numbers(self, keys: np.ndarray) -> np.ndarray:
+        """Where coalitions are in that order, or -1. Does not cover ``of_subsets``."""
+        return self._index.find(keys)
 
     def _note_range(self, worth: np.ndarray) -> np.ndarray:
         self.lowest = worth.min(initial=self.lowest)

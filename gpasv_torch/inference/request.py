@@ -20,6 +20,7 @@ from gpasv_torch.inference.estimate import Estimate, Estimator
 from gpasv_torch.inference.exact import Exact
 from gpasv_torch.inference.kept import KeptOrders
 from gpasv_torch.inference.ledger import Ledger
+from gpasv_torch.inference.noise import add_utility_noise
 from gpasv_torch.inference.permutation import Permutation, Walker
 from gpasv_torch.inference.pooled.coalitions import PooledCoalitions
 from gpasv_torch.inference.pooled.orders import PooledOrders
@@ -38,6 +39,16 @@ _ESTIMATORS: dict[str, type[Estimator]] = {
 }
 _QUIET_CALLS = 256
 _STAGE_GROWTH = 1.5
+
+
+def _buy_and_estimate(estimator: Estimator) -> Estimate:
+    estimator.buy()
+    estimate = estimator.estimate()
+    if estimator.ledger.evaluator.is_noisy:
+        estimate.diagnostics["utility_noise"] = float(np.sqrt(estimator.ledger.variances().mean()))
+        if not isinstance(estimator, PooledCoalitions):  # That one counts the noise itself.
+            add_utility_noise(estimate, estimator)
+    return estimate
 
 
 @dataclass(kw_only=True)
@@ -84,6 +95,11 @@ class Request:
             raise ValueError("dist has an empty batch, so there is nothing to value")
         if self.num_orders and (method == "exact" or (method == "pooled" and n <= MAX_PLAYERS)):
             raise ValueError(f"num_orders has no meaning for method={method!r} here; use budget")
+        if evaluator.is_noisy and (method == "exact" or self.keep_orders):
+            raise ValueError(
+                "method='exact' and keep_orders need exact utilities, but this one scores a sample "
+                "of its prompts"
+            )
         budget = self.budget
         is_bounded = method == "exact" or (
             self.num_orders and method not in ("linear", "quadratic")
@@ -91,7 +107,7 @@ class Request:
         if budget is None and not is_bounded:
             budget = self._default_budget(n, settings, evaluator.scores_prefixes)
         arguments = dist, Ledger(evaluator, budget), self.own_seed, self.num_orders
-        if method == "auto" and n <= MAX_PLAYERS:
+        if method == "auto" and n <= MAX_PLAYERS and not evaluator.is_noisy:
             exact = Exact(*arguments)
             # With a target, a sample may do, unless everything costs hardly more than a sample.
             if exact.least_calls <= min(exact.ledger.budget, 512 if self.target_stderr else np.inf):
@@ -135,8 +151,7 @@ class Request:
         ledger.budget = max(estimator.least_calls, 8 * estimator.n, 64)
         while True:
             ledger.budget = min(ledger.budget, budget)
-            estimator.buy()
-            estimate = estimator.estimate()
+            estimate = _buy_and_estimate(estimator)
             worst = float(np.hypot(estimate.stderr.max(), estimator.unseen_risk()))
             steady = earlier is not None and bool(
                 (np.abs(estimate.values - earlier.values) <= 4 * earlier.stderr + target).all()
@@ -170,8 +185,7 @@ class Request:
                 if self.target_stderr and method != "exact":
                     estimate = self._reach_target(estimator, self.target_stderr)
                 else:
-                    estimator.buy()
-                    estimate = estimator.estimate()
+                    estimate = _buy_and_estimate(estimator)
         if isinstance(estimator, (Walker, Snis)) and estimator.rounds < (self.num_orders or 0):
             estimate.doubts.append(
                 f"budget={self.budget:,} ran out after {estimator.rounds:,} of "

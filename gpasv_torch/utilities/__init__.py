@@ -1,9 +1,10 @@
 """What a coalition is worth."""
 
-from gpasv_torch.utilities import games
+from gpasv_torch.utilities import games, llm
 from gpasv_torch.utilities.cache import CachedUtility
 from gpasv_torch.utilities.executors import RayExecutor
 from gpasv_torch.utilities.fitted import EnsembleUtility, FeatureUtility
+from gpasv_torch.utilities.llm.ensemble import LLMEnsembleUtility
 from gpasv_torch.utilities.measured import MeasuredUtility
 from gpasv_torch.utilities.neighbours import KNNUtility
 from gpasv_torch.utilities.network import TorchUtility
@@ -15,6 +16,7 @@ __all__ = [
     "EnsembleUtility",
     "FeatureUtility",
     "KNNUtility",
+    "LLMEnsembleUtility",
     "MeasuredUtility",
     "RayExecutor",
     "SklearnUtility",
@@ -22,4 +24,5 @@ __all__ = [
     "Utility",
     "from_function",
     "games",
+    "llm",
 ]

@@ -13,7 +13,7 @@ from torch import Tensor
 from gpasv_torch._checks import player_names
 from gpasv_torch.utilities import identity
 from gpasv_torch.utilities.evaluation import Evaluator
-from gpasv_torch.utilities.protocol import Remembering, Utility, as_coalitions
+from gpasv_torch.utilities.protocol import InParts, Remembering, Utility, as_coalitions
 from gpasv_torch.utilities.store import Store
 
 
@@ -21,7 +21,8 @@ class CachedUtility(Remembering):
     """Saves every value to an SQLite file as it arrives, and never pays for one twice.
 
     The file is tied to the utility by a fingerprint of its code and data, and refuses any other.
-    Several processes can share it.
+    Several processes can share it. An :class:`LLMEnsembleUtility` keeps the file as its own
+    ``cache``, and saves every reply there.
 
     :param players: names for the columns of a utility that has none. Coalitions are stored by
         name where there are names, and by position otherwise.
@@ -45,25 +46,26 @@ class CachedUtility(Remembering):
             raise ValueError("players is for a utility without names, and this one has its own")
         named = players if own is None else own
         self.utility, self.players = utility, None if named is None else player_names(named)
-        if fingerprint is None:
+        if fingerprint is None and isinstance(utility, InParts):
+            fingerprint = utility.fingerprint
+        elif fingerprint is None:
             # Names given from outside say nothing of how the utility reads its columns.
             fingerprint = identity.fingerprint([utility, self.players if own is None else None])
-        self.fingerprint = str(fingerprint)
-        self._store = Store(path, self.fingerprint, [repr(name) for name in self.players or ()])
-
-    def _keys(self, coalitions: np.ndarray) -> list[bytes]:
-        n = coalitions.shape[1]
-        bits = np.ones((len(coalitions), n + 1), dtype=bool)  # The last bit marks the length.
-        bits[:, self._store.bits or slice(n)] = coalitions
-        return [row.tobytes() for row in np.packbits(bits, axis=1, bitorder="little")]
+        self.fingerprint, names = str(fingerprint), [repr(name) for name in self.players or ()]
+        self._store = Store(path, self.fingerprint, names, isinstance(utility, InParts))
+        if isinstance(utility, InParts):
+            utility._keep_in(self._store)
 
     def _recall(self, coalitions: np.ndarray) -> np.ndarray:
-        keys = self._keys(coalitions)
+        if self._store.has_parts:
+            return self.utility._recall(coalitions)
+        keys = self._store.keys(coalitions)
         found = self._store.load(keys)
         return np.array([found.get(key, np.nan) for key in keys], dtype=np.float64)
 
     def _remember(self, coalitions: np.ndarray, worth: np.ndarray) -> None:
-        self._store.save(zip(self._keys(coalitions), worth.tolist(), strict=True))
+        if not self._store.has_parts:
+            self._store.save(zip(self._store.keys(coalitions), worth.tolist(), strict=True))
 
     @property
     def num_saved(self) -> int:
@@ -71,6 +73,8 @@ class CachedUtility(Remembering):
         return self._store.count()
 
     def __call__(self, coalitions: Any) -> Tensor:
+        if self._store.has_parts:
+            return self.utility(coalitions)
         players = self.players or tuple(range(np.shape(coalitions)[-1]))
         rows, which = np.unique(
             as_coalitions(coalitions, len(players)), axis=0, return_inverse=True

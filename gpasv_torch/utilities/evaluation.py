@@ -12,7 +12,7 @@ import numpy as np
 
 from gpasv_torch._checks import brief_list, count_argument, player_indices, player_names
 from gpasv_torch.utilities.executors import Outcome, RayExecutor, make_runner
-from gpasv_torch.utilities.protocol import Remembering, check_finite
+from gpasv_torch.utilities.protocol import InParts, Remembering, Sampled, check_finite
 
 _RETRIES = 2
 # Batches grow until one takes about this long, which bounds what an interruption can lose.
@@ -62,13 +62,16 @@ class Evaluator:
         self.players, self._columns = match_players(players, utility)
         self._own_players = [self.players[column] for column in self._columns]
         self._cache = utility if isinstance(utility, Remembering) else None
-        self._runner = make_runner(
-            self._cache.utility if self._cache else utility, executor, n_jobs
-        )
-        if batch_size is None:
-            batch_size = getattr(
-                self._cache.utility if self._cache else utility, "batch_size", None
+        self._inner = self._cache.utility if self._cache else utility
+        if isinstance(self._inner, InParts) and (executor is not None or n_jobs not in (None, 1)):
+            raise ValueError(
+                "this utility runs its own calls side by side; set its back end's concurrency in "
+                "place of n_jobs or executor"
             )
+        self.is_noisy = isinstance(self._inner, Sampled) and self._inner._is_noisy
+        self._runner = make_runner(self._inner, executor, n_jobs)
+        if batch_size is None:
+            batch_size = getattr(self._inner, "batch_size", None)
         self._largest = None if batch_size is None else count_argument("batch_size", batch_size)
         self._batch, self._save_seconds = self._largest or 1, 0.0
         self.scores_prefixes = hasattr(utility, "score_prefixes")
@@ -88,6 +91,8 @@ class Evaluator:
         worth = self._recall(own)
         unknown = np.flatnonzero(np.isnan(worth))
         self.advance(len(own) - len(unknown))
+        if len(unknown) and isinstance(self._inner, InParts):
+            self._inner._look_ahead()
 
         def receive(rows: np.ndarray, values: np.ndarray) -> None:
             worth[rows], sound, began = values, rows[np.isfinite(values)], time.perf_counter()
@@ -100,6 +105,9 @@ class Evaluator:
 
         self._run(own, unknown, receive)
         return worth
+
+    def variances(self, coalitions: np.ndarray) -> np.ndarray:
+        return self._inner._variances(coalitions.take(self._columns, axis=1))
 
     def _count_orders(self, orders: int) -> None:
         """All orders share their two ends, which count once."""

@@ -128,6 +128,38 @@ class Remembering:
         raise NotImplementedError
 
 
+class InParts(Remembering):
+    """A utility that saves each part of a value itself, and runs its own calls side by side."""
+
+    fingerprint: Any
+
+    @property
+    def utility(self) -> Any:
+        return self
+
+    def _remember(self, coalitions: np.ndarray, worth: np.ndarray) -> None:
+        pass
+
+    def _keep_in(self, store: Any) -> None:
+        raise NotImplementedError
+
+    def _look_ahead(self) -> None:
+        """Raise what would otherwise stop a valuation halfway."""
+        raise NotImplementedError
+
+
+class Sampled:
+    """A utility whose values may be unbiased estimates, with noise that is fixed by coalition."""
+
+    @property
+    def _is_noisy(self) -> bool:
+        raise NotImplementedError
+
+    def _variances(self, coalitions: np.ndarray) -> np.ndarray:
+        """For coalitions that it has already valued."""
+        raise NotImplementedError
+
+
 class _FunctionUtility(OneAtATime):
     def __init__(self, function: Callable[[frozenset], Any], players: Iterable[Hashable]) -> None:
         self.function, self.players = function, player_names(players)

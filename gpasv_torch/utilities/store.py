@@ -8,27 +8,41 @@ import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
+
+import numpy as np
 
 APPLICATION_ID = int.from_bytes(b"GPSV", "big")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PATIENCE_SECONDS = 120
 _SCHEMA = (
     "CREATE TABLE identity (fingerprint TEXT NOT NULL)",
     "CREATE TABLE players (bit INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE)",
     "CREATE TABLE worth (members BLOB PRIMARY KEY, value REAL NOT NULL) WITHOUT ROWID",
     f"PRAGMA application_id = {APPLICATION_ID}",
-    f"PRAGMA user_version = {FORMAT_VERSION}",
+    "PRAGMA user_version = 1",
+)
+# Only files that need it move to version 2, so that the others still open in older releases.
+_PARTS_SCHEMA = (
+    "CREATE TABLE IF NOT EXISTS parts (members BLOB NOT NULL, part TEXT NOT NULL, value REAL, "
+    "record TEXT NOT NULL, PRIMARY KEY (members, part))",
+    "PRAGMA user_version = 2",
 )
 
 
 class Store:
     """Safe to pickle, and to share between threads and processes."""
 
+    has_parts = False
+
     def __init__(
-        self, path: str | os.PathLike[str], fingerprint: str, names: Sequence[str]
+        self,
+        path: str | os.PathLike[str],
+        fingerprint: str,
+        names: Sequence[str],
+        has_parts: bool = False,
     ) -> None:
-        self.path = os.path.abspath(path)
+        self.path, self.has_parts = os.path.abspath(path), has_parts
         self._local = threading.local()
         with self._transaction() as database:
             if not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
@@ -36,7 +50,9 @@ class Store:
                     database.execute(statement)
                 database.execute("INSERT INTO identity VALUES (?)", [fingerprint])
                 database.executemany("INSERT INTO players VALUES (?, ?)", enumerate(sorted(names)))
-            self._check(database, fingerprint)
+            if self._check(database, fingerprint) < 2 and has_parts:
+                for statement in _PARTS_SCHEMA:
+                    database.execute(statement)
             bits = dict(database.execute("SELECT name, bit FROM players"))
         if differing := bits.keys() ^ set(names):
             raise ValueError(
@@ -45,7 +61,8 @@ class Store:
             )
         self.bits = [bits[name] for name in names]
 
-    def _check(self, database: sqlite3.Connection, fingerprint: str) -> None:
+    def _check(self, database: sqlite3.Connection, fingerprint: str) -> int:
+        """Returns the file's version."""
         if database.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
             raise ValueError(f"{self.path} is a database, but not a gpasv cache")
         version = database.execute("PRAGMA user_version").fetchone()[0]
@@ -53,10 +70,15 @@ class Store:
             raise ValueError(f"{self.path} has format {version}; upgrade gpasv-torch to read it")
         stored = database.execute("SELECT fingerprint FROM identity").fetchone()[0]
         if stored != fingerprint:
+            # A fingerprint of several lines has one for each thing that it covers.
+            changed = [line for line in stored.split("\n") if line not in fingerprint.split("\n")]
+            detail = f" (it had {'; '.join(changed)})" if "\n" in stored and changed else ""
             raise ValueError(
-                f"{self.path} was made by a different utility or data set; use a new file, or "
-                f"pass fingerprint={stored!r} to CachedUtility if you are sure that it is the same"
+                f"{self.path} was made by a different utility or data set{detail}; use a new file, "
+                f"or pass fingerprint={stored!r} to CachedUtility if you are sure that it is the "
+                "same"
             )
+        return version
 
     @contextmanager
     def _connection(self) -> Iterator[sqlite3.Connection]:
@@ -85,6 +107,12 @@ class Store:
         with self._connection() as database:
             return _patiently(database, query, arguments)
 
+    def keys(self, coalitions: np.ndarray) -> list[bytes]:
+        n = coalitions.shape[1]
+        bits = np.ones((len(coalitions), n + 1), dtype=bool)  # The last bit marks the length.
+        bits[:, self.bits or slice(n)] = coalitions
+        return [row.tobytes() for row in np.packbits(bits, axis=1, bitorder="little")]
+
     def load(self, keys: Sequence[bytes]) -> dict[bytes, float]:
         found: dict[bytes, float] = {}
         for start in range(0, len(keys), 900):
@@ -98,11 +126,27 @@ class Store:
         with self._transaction() as database:
             database.executemany("INSERT OR IGNORE INTO worth VALUES (?, ?)", rows)
 
+    def load_parts(
+        self, coalition: np.ndarray, column: Literal["value", "record"]
+    ) -> dict[str, Any]:
+        query = f"SELECT part, {column} FROM parts WHERE members = ?"
+        return dict(self._select(query, self.keys(coalition[None])))
+
+    def save_parts(self, rows: Iterable[tuple[Any, ...]]) -> None:
+        """Rows of coalition, part, value and record. A part that has its value stays as it is."""
+        with self._transaction() as database:
+            database.executemany(
+                "INSERT INTO parts VALUES (?, ?, ?, ?) ON CONFLICT (members, part) DO UPDATE "
+                "SET value = excluded.value, record = excluded.record WHERE value IS NULL",
+                [(*self.keys(coalition[None]), *rest) for coalition, *rest in rows],
+            )
+
     def count(self) -> int:
-        return self._select("SELECT count(*) FROM worth")[0][0]
+        table = "parts" if self.has_parts else "worth"
+        return self._select(f"SELECT count(DISTINCT members) FROM {table}")[0][0]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"path": self.path, "bits": self.bits}
+        return {"path": self.path, "bits": self.bits, "has_parts": self.has_parts}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _local=threading.local())

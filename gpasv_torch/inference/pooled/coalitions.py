@@ -86,7 +86,8 @@ class PooledCoalitions(Estimator):
             residuals = worth - game[self._pool]
             residuals[:MAX_TRAINING] = surrogate.residuals_left_out()
         game[self._pool] = worth + odds[self._pool] * residuals
-        return BoughtGame(self._subsets, game, odds, self._pool, residuals)
+        noise = self.ledger.variances() if self.ledger.evaluator.is_noisy else None
+        return BoughtGame(self._subsets, game, odds, self._pool, residuals, noise)
 
     def estimate(self) -> Estimate:
         game, lattices = self.bought_game(), map(self.parameters.lattice, range(self.settings))

@@ -1,0 +1,68 @@
+"""Running many dialogues at once, and saving each reply as it comes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from queue import SimpleQueue
+
+from gpasv_torch.utilities.llm.backend import Backend, Reply
+from gpasv_torch.utilities.llm.dialogue import Dialogue
+
+# With this many dialogues for each slot, a call is always waiting when one ends.
+_DIALOGUES_A_SLOT = 2
+
+
+def drive(
+    dialogues: Iterator[Dialogue],
+    backends: Sequence[Backend],
+    save: Callable[[Sequence[Dialogue]], None],
+) -> None:
+    """After an error no call is begun, but those in flight are still received and saved."""
+    inbox: SimpleQueue[tuple[Dialogue, Reply | Exception | None]] = SimpleQueue()
+    lanes = {backend: backend._lane(lambda *pair: inbox.put(pair)) for backend in backends}
+    room = _DIALOGUES_A_SLOT * sum(backend.concurrency for backend in lanes)
+    failures: list[Exception] = []
+    active = 0
+
+    def stop() -> None:
+        for lane in lanes.values():
+            lane.stop()
+
+    def receive(at_least: int) -> list[Dialogue]:
+        received: list[Dialogue] = []
+        try:
+            while len(received) < at_least or not inbox.empty():
+                dialogue, reply = inbox.get()
+                received.append(dialogue)
+                try:
+                    if isinstance(reply, Exception):
+                        raise reply
+                    if reply is not None:
+                        dialogue.receive(reply)
+                except Exception as error:
+                    error.add_note(f"(asking {dialogue})")
+                    failures.append(error)
+        finally:
+            save(received)
+        return received
+
+    try:
+        ready: list[Dialogue] = []
+        while True:
+            while not failures and active + len(ready) < room and (new := next(dialogues, None)):
+                ready.append(new)
+            for dialogue in [] if failures else ready:
+                lanes[dialogue.role.backend].submit(dialogue, dialogue.call())
+                active += 1
+            if not active:
+                break
+            for lane in lanes.values():
+                lane.stop() if failures else lane.work()
+            received = receive(1)
+            active -= len(received)
+            ready = [dialogue for dialogue in received if dialogue.score is None]
+    finally:
+        stop()
+        receive(0)
+    if failures:
+        raise failures[0]

@@ -1,0 +1,167 @@
+"""The paper's utility: an aggregator merges a coalition's answers, and a judge rates the result."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpasv_torch._checks import count_argument, group_indices
+from gpasv_torch.utilities.cache import CachedUtility
+from gpasv_torch.utilities.evaluation import match_players
+from gpasv_torch.utilities.llm.average import PromptAverage
+from gpasv_torch.utilities.llm.backend import Backend, Sampling
+from gpasv_torch.utilities.llm.dialogue import Dialogue, Procedure, Record, Role, new_record
+from gpasv_torch.utilities.llm.driver import drive
+from gpasv_torch.utilities.llm.prompts import Prompts
+from gpasv_torch.utilities.llm.questions import Answers, Exam, Question, Turns, digest
+from gpasv_torch.utilities.llm.records import Records
+from gpasv_torch.utilities.llm.sizes import Cost, check_context, cost_of
+from gpasv_torch.utilities.protocol import InParts
+from gpasv_torch.utilities.store import Store
+
+# Slots fall idle as a batch ends, so a batch holds this many dialogues for each.
+_DIALOGUES_A_SLOT = 32
+
+
+class LLMEnsembleUtility(PromptAverage, InParts):
+    """The mean rating, from 1 to 10, of the answers that an aggregator makes of a coalition's.
+
+    Each turn of each question costs two LLM calls. The empty coalition is worth 0.
+
+    :param questions: each a :class:`Question`, a text, or a list with a text for each turn.
+    :param answers: from a model's name to its answers, as a list in the order of ``questions``
+        or as a dict by id. An answer is a text, or a list with a text for each turn.
+    :param backend: an :class:`OpenAIServer`, a :class:`VLLM` or a :class:`Transformers`.
+    :param cache: a file in which every reply is saved as it comes.
+    :param judge: a back end for the judge; by default, ``backend``.
+    :param judge_sampling: by default, ``sampling``.
+    :param prompts_per_coalition: score each coalition on a random sample of this many questions.
+        Standard errors then include that noise.
+    :param seed: fixes the candidates' order, the samples of questions and each call's seed.
+    :param attempts: how many empty, cut-off or unreadable replies in a row raise an LLMError.
+    :param keep_cut_off: judge an aggregate that reached ``max_tokens`` as it stands. A verdict
+        that did is never used.
+    """
+
+    def __init__(
+        self,
+        questions: Iterable[Question | Turns],
+        answers: Answers,
+        backend: Backend,
+        *,
+        cache: str | os.PathLike[str] | None = None,
+        judge: Backend | None = None,
+        prompts: Prompts | None = None,
+        sampling: Sampling | None = None,
+        judge_sampling: Sampling | None = None,
+        prompts_per_coalition: int | None = None,
+        seed: int = 0,
+        attempts: int = 8,
+        keep_cut_off: bool = False,
+    ) -> None:
+        super().__init__(Exam(questions, answers), prompts_per_coalition, seed)
+        prompts, sampling = prompts or Prompts(), sampling or Sampling()
+        judge, judge_sampling = judge or backend, judge_sampling or sampling
+        if not (isinstance(backend, Backend) and isinstance(judge, Backend)):
+            raise TypeError("a back end must be an OpenAIServer(url), a VLLM or a Transformers")
+        if not (isinstance(sampling, Sampling) and isinstance(judge_sampling, Sampling)):
+            raise TypeError("sampling and judge_sampling must be made by Sampling(...)")
+        if not isinstance(prompts, Prompts):
+            raise TypeError("prompts must be made by Prompts(...)")
+        self._roles = Role("aggregator", backend, sampling), Role("judge", judge, judge_sampling)
+        attempts = count_argument("attempts", attempts)
+        self._procedure = Procedure(
+            self._exam, prompts, *self._roles, self._seed, attempts, keep_cut_off
+        )
+        slots = max(backend.concurrency, judge.concurrency)
+        self.batch_size = -(-_DIALOGUES_A_SLOT * slots // self._sample)
+        self._records, self._is_checked = Records(), False
+        self._parts = [str(question.id) for question in self._exam.questions]
+        if cache is not None:
+            CachedUtility(self, cache)
+
+    @property
+    def fingerprint(self) -> str:
+        """Holds nothing of where or how fast the calls are made, so those may change."""
+        lines = {role.name: role.backend._identity for role in self._roles} | {
+            "prompts": digest(vars(self._procedure.prompts))[:16],
+            "sampling": digest([vars(role.sampling) for role in self._roles])[:16],
+            "seed": str(self._seed),
+            "questions or answers": self._exam.digest()[:16],
+        }
+        return "\n".join(f"{name}: {text}" for name, text in lines.items())
+
+    def _keep_in(self, store: Store) -> None:
+        self._records.move_to(store)
+
+    def _look_ahead(self) -> None:
+        if not self._is_checked:
+            check_context(self._procedure)
+            self._is_checked = True
+
+    def _saved_scores(self, coalition: np.ndarray) -> np.ndarray:
+        saved = self._records.scores(coalition)
+        numbers = self._chosen(coalition) if saved else [0]
+        return np.array([saved.get(self._parts[number]) for number in numbers], dtype=np.float64)
+
+    def _recall(self, coalitions: np.ndarray) -> np.ndarray:
+        return np.array([self._saved_scores(row).mean() for row in coalitions], dtype=np.float64)
+
+    def _unfinished(self, coalitions: np.ndarray) -> Iterator[tuple[np.ndarray, int, Record]]:
+        for coalition in coalitions:
+            scores = self._records.scores(coalition)
+            begun = self._records.records(coalition) if None in scores.values() else {}
+            for number in self._chosen(coalition).tolist():
+                if scores.get(part := self._parts[number]) is None:
+                    yield coalition, number, begun.get(part) or new_record()
+
+    def _scores(self, coalitions: np.ndarray) -> Sequence[np.ndarray]:
+        def dialogues() -> Iterator[Dialogue]:
+            free = []
+            for state in self._unfinished(np.unique(coalitions, axis=0)):
+                dialogue = Dialogue(self._procedure, *state)
+                if dialogue.score is None:
+                    yield dialogue
+                else:
+                    free.append(dialogue)
+            self._records.save(free)
+
+        drive(dialogues(), [role.backend for role in self._roles], self._records.save)
+        return [self._saved_scores(row) for row in coalitions]
+
+    def cost(self, plan: Any) -> Cost:
+        """The LLM calls and tokens of a dry run's ``plan``, less what is saved. Calls no model."""
+        columns = match_players(plan.players, self)[1]
+        unfinished = self._unfinished(plan.coalitions.numpy()[:, columns])
+        return cost_of(
+            self._procedure,
+            (
+                (coalition, number, len(record["aggregates"]) + len(record["verdicts"]))
+                for coalition, number, record in unfinished
+                if coalition.any()
+            ),
+        )
+
+    def transcripts(self, coalition: Hashable | Iterable[Hashable]) -> pd.DataFrame:
+        """What is saved for the coalition with these names: a row for each question and turn.
+
+        The columns are ``question``, ``turn``, ``aggregate``, ``cut_off``, ``verdict``, ``rating``
+        and ``rejected``, which lists the replies that were asked for again.
+        """
+        members = np.zeros(len(self.players), dtype=bool)
+        members[group_indices(coalition, self.players, "coalition")] = True
+        records, rows = self._records.records(members), []
+        keys = {"aggregate": "aggregates", "cut_off": "cut_off", "verdict": "verdicts"}
+        keys["rating"] = "ratings"
+        for question in self._exam.questions:
+            record = records.get(str(question.id), new_record())
+            for turn in range(len(question.turns)):
+                said = [next(iter(record[key][turn:]), None) for key in keys.values()]
+                rejected = [bad["text"] for bad in record["rejected"] if bad["step"] // 2 == turn]
+                if said[0] or rejected:
+                    rows.append([question.id, turn + 1, *said, rejected])
+        return pd.DataFrame(rows, columns=["question", "turn", *keys, "rejected"])

@@ -1,0 +1,52 @@
+"""vLLM's engine, in this process."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from gpasv_torch._extras import require
+from gpasv_torch.utilities.llm.backend import Call, InProcess, Reply
+
+
+class VLLM(InProcess):
+    """Needs the extra ``vllm``. A script that uses it needs ``if __name__ == "__main__":``.
+
+    :param model: a Hugging Face name, or a folder.
+    :param chat_template: Jinja text, for a model that has none.
+    :param concurrency: calls in one batch. Replies are saved after each batch.
+    :param options: for ``vllm.LLM``, such as ``max_model_len`` or ``tensor_parallel_size``.
+    """
+
+    def __init__(
+        self,
+        model: str,
+        *,
+        chat_template: str | None = None,
+        concurrency: int = 256,
+        **options: Any,
+    ) -> None:
+        super().__init__(model, chat_template, concurrency, options)
+
+    def _load(self) -> Any:
+        return require("vllm", "vllm").LLM(self.model, **self._options)
+
+    @property
+    def _tokenizer(self) -> Any:
+        return self._engine.get_tokenizer()
+
+    def _context_length(self) -> int | None:
+        return self._engine.llm_engine.model_config.max_model_len
+
+    def _generate(self, calls: Sequence[tuple[Call, list[int]]]) -> list[Reply]:
+        module, settings = require("vllm.sampling_params", "vllm"), []
+        for (_, sampling, seed), _ in calls:
+            shared = {k: v for k, v in vars(sampling).items() if k not in ("thinking", "pattern")}
+            if sampling.pattern is not None:
+                shared["structured_outputs"] = module.StructuredOutputsParams(
+                    regex=sampling.pattern
+                )
+            settings.append(module.SamplingParams(seed=seed, **shared))
+        prompts = [{"prompt_token_ids": tokens} for _, tokens in calls]
+        results = self._engine.generate(prompts, settings, use_tqdm=False)
+        return [Reply(r.outputs[0].text, r.outputs[0].finish_reason or "abort") for r in results]

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+import torch
+
+import gpasv_torch as gpasv
+from gpasv_torch.utilities.llm.average import PromptAverage
+from gpasv_torch.utilities.llm.questions import Exam
+from tests.llm.small_study import ANSWERS, CALLS, DIST, utility
+
+N, PROMPTS, RUNS = 6, 30, 60
+TABLE = np.random.default_rng(0).normal(size=(1 << N, PROMPTS)) + np.arange(PROMPTS) / 10
+GRAPH = torch.ones(N, N).triu(1)
+
+
+class Tabulated(PromptAverage):
+    def __init__(self, sample, seed):
+        super().__init__(Exam(["Q"] * PROMPTS, {k: [""] * PROMPTS for k in range(N)}), sample, seed)
+
+    def _scores(self, coalitions):
+        return [TABLE[row @ (1 << np.arange(N)), self._chosen(row)] for row in coalitions]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"budget": 40}, {"num_orders": 3000}, {"method": "snis", "num_orders": 3000}]
+)
+def test_the_errors_hold_the_noise_of_sampled_prompts(options, monkeypatch):
+    monkeypatch.setattr("gpasv_torch.inference.noise._FREE_PREFIXES", 20_000)
+    dist = gpasv.GPASVPermutation(GRAPH, beta=0.7)
+    truth = gpasv.value(dist, Tabulated(None, 0)).values
+    runs = [gpasv.value(dist, Tabulated(5, seed), seed=seed, **options) for seed in range(RUNS)]
+    scores = torch.stack([(run.values - truth) / run.stderr for run in runs])
+    assert scores.mean(0).abs().max() < 4 / RUNS**0.5
+    # Players' errors are correlated, so only about half of them count.
+    slack = 4 * (2 / (RUNS * N / 2)) ** 0.5
+    assert (0.4 if "budget" in options else 1 - slack) < scores.square().mean() < 1 + slack
+    assert runs[0].method != "exact"
+    assert runs[0].values.sum() == pytest.approx(truth.sum())
+
+
+def test_a_sample_is_never_called_exact():
+    for options in ({"method": "exact"}, {"keep_orders": True}):
+        with pytest.raises(ValueError, match="a sample of its prompts"):
+            gpasv.value(gpasv.GPASVPermutation(GRAPH), Tabulated(5, 0), **options)
+
+
+def test_a_sample_costs_less_and_its_calls_serve_the_full_run(server, cache):
+    full = gpasv.value(DIST, utility(server.url))
+    server.bodies.clear()
+    sampled = utility(
+        server.url, dict(reversed(ANSWERS.items())), cache=cache, prompts_per_coalition=2
+    )
+    cost, first = sampled.cost(gpasv.value(DIST, sampled, dry_run=True)), gpasv.value(DIST, sampled)
+    assert cost.llm_calls == len(server.bodies) < CALLS
+    assert (first.stderr > 0).all()
+    assert torch.equal(gpasv.value(DIST, utility(server.url, cache=cache)).values, full.values)
+    assert len(server.bodies) == CALLS
+    assert torch.allclose(gpasv.value(DIST, sampled).stderr, first.stderr)
