@@ -14,6 +14,13 @@ from tests.distributions import hard_cases
 from tests.distributions.hard_cases import Types, against_dp, cycle
 from tests.oracle import random_problem
 
+TYPES = {
+    "3 types, weak cycle": ((80, 80, 80), cycle(0.03, 0.03, 0.03), (1, 2, 4)),
+    "3 types, uneven cycle": ((70, 80, 90), cycle(0.2, 0.25, 0.3), (1, 3, 9)),
+    "3 types, strong cycle": ((80, 80, 80), cycle(1, 1, 1), (1, 2, 4)),
+    "4 types in a cycle": ((50,) * 4, cycle(0.1, 0.1, 0.1, 0.1), (1, 5, 2, 10)),
+    "3 types in a cycle, 1 after": hard_cases.CYCLE_WITH_A_TAIL,
+}
 FIRST_SAMPLE = """
 import time, gpasv_torch as gpasv
 scenario = gpasv.utilities.games.scenario2(128, 3)
@@ -24,12 +31,12 @@ print(time.perf_counter() - start)
 """
 
 
-def against_types(*arguments: tuple) -> tuple:
+def against_types(sampler: str, *arguments: tuple) -> tuple:
     types = Types(*arguments)
-    orders, report = gpasv.GPASVPermutation(types.omega, types.lam).sample_with_diagnostics((640,))
-    return hard_cases.least_p(
-        types.mean_positions(orders), types.solve()[1], report.num_chains
-    ), report
+    dist = gpasv.GPASVPermutation(types.omega, types.lam, sampler=sampler)
+    orders, report = dist.sample_with_diagnostics((640,))
+    means = types.mean_positions(orders)
+    return hard_cases.least_p(means, types.solve()[1], report.num_chains), report
 
 
 def side_by_side() -> tuple:
@@ -42,9 +49,9 @@ def side_by_side() -> tuple:
     return hard_cases.precedence_p(gpasv.GPASVPermutation(graph, sampler="insertion"), 3200, truths)
 
 
-def lineage(top_lam: float) -> tuple:
+def lineage(top_lam: float, beta: float) -> tuple:
     dist = gpasv.GPASVPermutation(
-        hard_cases.lineage(10_000), 1 + (top_lam - 1) * torch.rand(10_000), 3.0
+        hard_cases.lineage(10_000), 1 + (top_lam - 1) * torch.rand(10_000), beta
     )
     return float("nan"), dist.sample_with_diagnostics((160,))[1]
 
@@ -60,17 +67,13 @@ def main() -> None:
             against_dp, arena_games.arena(), "insertion", 3200, log_lam=log_lam, beta=32.0
         ),
         "200 small graphs": side_by_side,
-        "3 types, weak cycle": partial(
-            against_types, (80, 80, 80), cycle(0.03, 0.03, 0.03), (1, 2, 4)
-        ),
-        "3 types, uneven cycle": partial(
-            against_types, (70, 80, 90), cycle(0.2, 0.25, 0.3), (1, 3, 9)
-        ),
-        "lineage of 10,000": partial(lineage, 1),
-        "lineage of 10,000, unequal λ": partial(lineage, 10),
-        "3 types, strong cycle": partial(against_types, (80, 80, 80), cycle(1, 1, 1), (1, 2, 4)),
-        "4 types": partial(against_types, (50,) * 4, cycle(0.1, 0.1, 0.1, 0.1), (1, 5, 2, 10)),
+        "lineage of 10,000": partial(lineage, 1, 3.0),
+        "lineage of 10,000, unequal λ": partial(lineage, 10, 3.0),
+        "lineage of 10,000, unequal λ, β = ∞": partial(lineage, 10, float("inf")),
     }
+    for sampler in ("auto", "insertion"):
+        for name, types in TYPES.items():
+            cases[f"{name}, {sampler}"] = partial(against_types, sampler, *types)
     rows = []
     for name, case in list(cases.items())[: 1 if quick else None]:
         torch.manual_seed(0)

@@ -10,8 +10,10 @@ if TYPE_CHECKING:
     from gpasv_torch.distributions.graph import PriorityGraph
     from gpasv_torch.distributions.graph_posterior import GraphPosterior
     from gpasv_torch.distributions.permutation import GPASVPermutation
+    from gpasv_torch.files.arena import read_arena
     from gpasv_torch.files.graphs import read_graph
     from gpasv_torch.files.measurements import read_measurements
+    from gpasv_torch.files.mt_bench import read_mt_bench
     from gpasv_torch.files.preflib import read_preflib
     from gpasv_torch.inference.result import Plan, SweepResult, ValueResult, load
     from gpasv_torch.inference.sensitivity.analysis import sensitivity
@@ -34,8 +36,10 @@ __all__ = [
     "ValueResult",
     "load",
     "plots",
+    "read_arena",
     "read_graph",
     "read_measurements",
+    "read_mt_bench",
     "read_preflib",
     "samplers",
     "sensitivity",
@@ -61,6 +65,8 @@ _HOMES = {
     "plots": "plots",
     "read_measurements": "files.measurements",
     "write_report": "report.page",
+    "read_arena": "files.arena",
+    "read_mt_bench": "files.mt_bench",
     "read_graph": "files.graphs",
     "samplers": "samplers",
     "utilities": "utilities",

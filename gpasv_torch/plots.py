@@ -9,6 +9,7 @@ from gpasv_torch.report.figures import (
     values,
 )
 from gpasv_torch.report.graph_figure import graph
+from gpasv_torch.report.top_figure import top_players
 
 __all__ = [
     "graph",
@@ -17,5 +18,6 @@ __all__ = [
     "posterior",
     "rank_heatmap",
     "sweep_curves",
+    "top_players",
     "values",
 ]

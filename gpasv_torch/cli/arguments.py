@@ -37,14 +37,18 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     _add_priorities(parser)
 
 
-def _add_priorities(parser: argparse.ArgumentParser) -> None:
+def _add_reading(parser: argparse.ArgumentParser, add: Any) -> None:
     parser.add_argument("--encoding", help="of text files that are not Unicode, such as cp1251")
-    add = parser.add_argument_group("priorities").add_argument
-    add("--graph", metavar="FILE", help="an edge list, a matrix or comparisons; none by default")
     add(
         "--min-count", type=int, default=50, metavar="N", help="comparisons needed for an edge (50)"
     )
     add("--ties", choices=("half", "drop"), default="half", help="what a tied comparison is (half)")
+
+
+def _add_priorities(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("priorities").add_argument
+    add("--graph", metavar="FILE", help="an edge list, a matrix or comparisons; none by default")
+    _add_reading(parser, add)
     add("--players", metavar="FILE", help="a table of player with lam, z or group")
 
 
@@ -87,6 +91,47 @@ def _add_levels(parser: argparse.ArgumentParser) -> None:
     )
     add("--lam-of", nargs="+", metavar="PLAYER", help="players whose lam takes --lam-values")
     add("--lam-values", help="a larger lam comes later", **levels)
+
+
+def _add_study(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the study").add_argument
+    add("folder", help="holds question.jsonl, model_answer/ and reference_answer/, as MT-Bench's")
+    add("--arena", required=True, metavar="FILE", help="battles between the models")
+    add("--aliases", metavar="FILE", help="a table of model and arena, for names that differ")
+    add("--models", nargs="+", metavar="NAME", help="the players; by default, all with battles")
+    add("--paid", nargs="+", metavar="NAME", help="those that alpha sends late (the paper's five)")
+    add("--references", choices=("file", "field", "none"), default="file", help="(file)")
+    _add_reading(parser, add)
+    add("--output", default="gpasv-llm", metavar="DIR", help="a rerun resumes here (gpasv-llm)")
+    add("--budget", type=int, default=1000, metavar="N", help="coalitions to evaluate (1000)")
+    add("--prompts-per-coalition", type=int, metavar="N", help="sample the questions (all)")
+    add("--dry-run", action="store_true", help="print the calls and tokens needed, and make none")
+
+
+def _add_scorer(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("who aggregates and judges")
+    add = group.add_mutually_exclusive_group(required=True).add_argument
+    add("--server", metavar="URL", help="with OpenAI's chat API, such as vllm serve")
+    add("--vllm", action="store_true", help="vLLM, in this process")
+    add("--transformers", action="store_true", help="transformers, in this process")
+    add("--stand-in", action="store_true", help="no LLM: embeddings stand in for the judge")
+    add = group.add_argument
+    add("--model", metavar="NAME", help="by default the server's only one, or all-MiniLM-L6-v2")
+    add("--concurrency", type=int, metavar="N", help="calls at once (64; 256 with --vllm)")
+    add("--timeout", type=float, metavar="SECONDS", help="for one request (600)")
+    add("--api-key-env", metavar="NAME", help="the variable with the key (OPENAI_API_KEY)")
+    add("--plain-api", action="store_true", help="send none of the fields that vLLM adds")
+    add("--chat-template", metavar="FILE", help="for a model in this process that has none")
+    add("--engine-options", metavar="JSON", help="for vllm.LLM or from_pretrained")
+    add = parser.add_argument_group("what they are asked").add_argument
+    add("--prompts", metavar="FILE", help="TOML that replaces any of the templates")
+    add("--max-tokens", type=int, metavar="N", help="of one reply (4096)")
+    add("--temperature", type=float, metavar="X", help="(1)")
+    add("--top-p", type=float, metavar="X", help="(0.95)")
+    add("--top-k", type=int, metavar="N", help="(20)")
+    add("--keep-cut-off", action="store_true", help="judge aggregates that reach --max-tokens")
+    add("--aggregate-pattern", metavar="REGEX", help="constrains every aggregate")
+    add("--verdict-pattern", metavar="REGEX", help="constrains every verdict")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -133,4 +178,13 @@ def build_parser() -> argparse.ArgumentParser:
     _add_priorities(plan)
     _add_levels(plan)
     _add_method(plan)
+
+    llm = _command(
+        commands,
+        "llm",
+        "value language models in an ensemble, over the paper's 19 settings",
+        "mt_bench --arena battles.json --aliases aliases.csv --server http://localhost:8000/v1",
+    )
+    _add_study(llm)
+    _add_scorer(llm)
     return parser

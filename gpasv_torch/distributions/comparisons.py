@@ -9,7 +9,7 @@ import pandas as pd
 from gpasv_torch._checks import brief_list, check_choice, player_indices, player_names
 from gpasv_torch._columns import filled, find_column, find_columns, header_key, numbers, row_name
 
-_SIDES = (
+SIDES = (
     ("model_a", "model_b"),
     ("left", "right"),
     ("player_a", "player_b"),
@@ -32,14 +32,14 @@ class PairCounts:
 
 def is_comparisons(frame: pd.DataFrame) -> bool:
     has_outcome = find_columns(frame, ["winner"], *_TALLIES) is not None
-    return has_outcome and find_columns(frame, *_SIDES) is not None
+    return has_outcome and find_columns(frame, *SIDES) is not None
 
 
 def count_pairs(
     frame: pd.DataFrame, ties: str, min_count: int, players: Iterable[Hashable] | None
 ) -> PairCounts:
     check_choice("ties", ties, ("half", "drop"))
-    sides = find_columns(frame, *_SIDES)
+    sides = find_columns(frame, *SIDES)
     if sides is None or not is_comparisons(frame):
         raise ValueError(
             "comparisons need the columns (model_a, model_b, winner), (left, right, winner), "

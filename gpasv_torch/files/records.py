@@ -52,15 +52,20 @@ def _records_in(document: Any) -> list[Any]:
     return [document]
 
 
-def json_records(text: str) -> tuple[dict[int, dict[str, Any]], bool]:
-    """The records by number, and whether those numbers are lines."""
+def json_records(text: str, marker: str | None = None) -> tuple[dict[int, dict[str, Any]], bool]:
+    """The records by number, and whether those numbers are lines. An object with one value under
+    the key ``marker`` is a record, whatever tables it holds."""
     lines = {number: line for number, line in enumerate(text.split("\n"), 1) if line.strip()}
     first = next(iter(lines.values())).strip()
     by_line = len(lines) > 1 and first.startswith("{") and first.endswith("}")
     if by_line:
         records = {number: _parse(line, number) for number, line in lines.items()}
     else:
-        records = dict(enumerate(_records_in(_parse(text)), 1))
+        document = _parse(text)
+        is_record = not isinstance(document, dict | list) or (
+            isinstance(document, dict) and isinstance(document.get(marker), str)
+        )
+        records = dict(enumerate([document] if is_record else _records_in(document), 1))
     for number, record in records.items():
         if not isinstance(record, dict):
             raise ValueError(f"{'line' if by_line else 'record'} {number} is not a JSON object")

@@ -62,6 +62,13 @@ def cycle(*strengths):
     return np.roll(np.diag(strengths), 1, axis=1)
 
 
+CYCLE_WITH_A_TAIL = (
+    (40, 40, 40, 60),
+    [[0, 0.5, 0, 0], [0, 0, 0.5, 0], [0.5, 0, 0, 0.2], [0, 0, 0, 0]],
+    (1, 5, 2, 10),
+)
+
+
 def side_by_side(parts):
     """One graph with shuffled labels, and each part's players."""
     ends = np.cumsum([0, *map(len, parts)])

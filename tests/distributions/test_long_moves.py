@@ -15,7 +15,14 @@ from hypothesis import strategies as st
 import gpasv_torch as gpasv
 from gpasv_torch import GPASVPermutation, MixingWarning, PriorityGraph
 from gpasv_torch.distributions.factors import stage_terms
-from gpasv_torch.distributions.samplers import adjacent, exact, greedy, insertion_torch, starts
+from gpasv_torch.distributions.samplers import (
+    adjacent,
+    exact,
+    greedy,
+    insertion_torch,
+    remedies,
+    starts,
+)
 from gpasv_torch.distributions.samplers.interchangeable import types_route
 from gpasv_torch.distributions.samplers.moves import dense, sweeps
 from gpasv_torch.distributions.setting import Setting
@@ -208,6 +215,14 @@ def test_tempering_weighs_the_modes_of_the_arena_graph(data):
         arena_games.arena(), "insertion", 1600, log_lam=log_lam, beta=32.0
     )
     assert (p > LEVEL, report.sampler) == (True, "insertion+tempering")
+
+
+@pytest.mark.slow
+def test_a_mode_that_resampling_loses_is_not_hidden(monkeypatch):
+    monkeypatch.setattr(remedies, "_temper", lambda known, path, plain, limit: plain)
+    types = Types(*hard_cases.CYCLE_WITH_A_TAIL)
+    with pytest.warns(MixingWarning, match="have not mixed"):
+        GPASVPermutation(types.omega, types.lam, sampler="insertion").sample((16,))
 
 
 def test_a_case_built_not_to_mix_warns():

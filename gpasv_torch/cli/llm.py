@@ -1,0 +1,120 @@
+"""``gpasv llm``."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import os
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from gpasv_torch._atomic import write_atomically
+from gpasv_torch._checks import player_indices
+from gpasv_torch._extras import require
+from gpasv_torch._warnings import warn
+from gpasv_torch.cli.llm_utility import build_utility
+from gpasv_torch.cli.sweep import PAPER_LEVELS
+from gpasv_torch.distributions.graph import PriorityGraph
+from gpasv_torch.files.arena import read_arena
+from gpasv_torch.files.mt_bench import answer_files, read_mt_bench
+from gpasv_torch.inference.result import Plan, SweepResult
+from gpasv_torch.inference.sweeps import sweep
+from gpasv_torch.report import figures
+from gpasv_torch.report.page import write_report
+from gpasv_torch.report.tables import as_csv, as_text, summary
+from gpasv_torch.report.top_figure import top_players
+
+_PAPERS_PAID = ("gpt-4", "gpt-3.5-turbo", "claude-v1", "claude-instant-v1", "palm-2-chat-bison-001")
+
+Groups = dict[Any, list[Any]]
+
+
+def _graph(args: argparse.Namespace) -> PriorityGraph:
+    files = list(answer_files(args.folder))
+    player_indices(args.models or [], files, "--models")
+    options = {name: getattr(args, name) for name in ("aliases", "min_count", "ties", "encoding")}
+    unmatched = "keep" if args.models else "drop"
+    return read_arena(args.arena, sorted(args.models or files), unmatched=unmatched, **options)
+
+
+def _groups(args: argparse.Namespace, graph: PriorityGraph) -> Groups:
+    player_indices(args.paid or [], graph.players, "--paid")
+    paid = [name for name in graph.players if name in (args.paid or _PAPERS_PAID)]
+    groups = {"paid": paid, "open-source": [name for name in graph.players if name not in paid]}
+    if not all(groups.values()):
+        warn("all the models are of one kind, so only β is swept; name the paid ones with --paid")
+    return {name: members for name, members in groups.items() if members}
+
+
+def _print_plan(plan: Plan, utility: Any) -> None:
+    figures = {"coalitions": plan.utility_calls, "coalitions saved": plan.cache_hits}
+    figures |= asdict(utility.cost(plan)) if hasattr(utility, "cost") else {"llm_calls": 0}
+    for name, count in figures.items():
+        about = " (estimate)" if name in ("prompt_tokens", "output_tokens") else ""
+        print(f"{name.replace('_', ' ').replace('llm', 'LLM')}{about}: {count:,}")
+
+
+def _overview(result: SweepResult, groups: Groups) -> pd.DataFrame:
+    values, leaders = result.values.max(1)
+    table = result.settings.assign(
+        first=[result.players[leader] for leader in leaders],
+        value=values.numpy(),
+        stderr=result.stderr.gather(1, leaders[:, None])[:, 0].numpy(),
+    )
+    for name, sums in result.group_sums(groups).groupby("group", sort=False):
+        table[name] = sums["value"].to_numpy()
+    return table
+
+
+def _write(
+    result: SweepResult, folder: Path, graph: PriorityGraph, groups: Groups, stand_in: bool
+) -> None:
+    result.save(folder / "result.gpasv")
+    write_atomically(folder / "values.csv", f"{as_csv(result.to_frame())}\n".encode())
+    title = "Models in an ensemble" + (" (embedding stand-in, no LLM judge)" if stand_in else "")
+    for name, figure in {
+        "top_models": top_players(result, groups=groups),
+        "group_sums": figures.group_sums(result, groups),
+        "values": figures.sweep_curves(result),
+        "ranks": figures.rank_heatmap(result),
+    }.items():
+        figure.suptitle(title)
+        figure.savefig(image := io.BytesIO(), format="png", dpi=150)
+        write_atomically(folder / f"{name}.png", image.getvalue())
+    note = result.diagnostics["utility"]
+    write_report(result, folder / "report.html", graph=graph, groups=groups, title=title, note=note)
+
+
+def run(args: argparse.Namespace) -> None:
+    folder, graph = Path(args.output), _graph(args)
+    texts = read_mt_bench(args.folder, map(str, graph.players), references=args.references)
+    groups, cache = _groups(args, graph), folder / "cache.sqlite"
+    if not args.dry_run:
+        require("matplotlib", "plot")
+        folder.mkdir(parents=True, exist_ok=True)
+        if not os.access(folder, os.W_OK):
+            raise ValueError(f"cannot write in {folder}")
+    utility, meaning = build_utility(
+        args, texts, cache if cache.exists() or not args.dry_run else None
+    )
+    options: dict[str, Any] = {"beta": PAPER_LEVELS, "budget": args.budget, "seed": args.seed}
+    if len(groups) > 1:
+        z = [float(name in groups["open-source"]) for name in graph.players]
+        options |= {"z": z, "alpha": PAPER_LEVELS, "layout": "slices"}
+    if not args.quiet:
+        sizes = f"{len(graph)} models, {len(texts[0])} questions, {len(graph.edges)} edges"
+        print(f"gpasv: {sizes}. {meaning}", file=sys.stderr)
+    if args.dry_run:
+        _print_plan(sweep(graph, utility, dry_run=True, **options), utility)
+        return
+    result = sweep(graph, utility, progress=not args.quiet, **options)
+    result.diagnostics["utility"] = meaning
+    try:
+        _write(result, folder, graph, groups, args.stand_in)
+    finally:
+        print(f"{as_text(_overview(result, groups))}\n\n{summary(result)}\n{meaning}")
+    print(f"The report, the figures and every value are in {folder}")

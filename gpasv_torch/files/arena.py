@@ -1,0 +1,105 @@
+"""Arena battles as a graph over models that are named another way."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+
+import pandas as pd
+
+from gpasv_torch._checks import brief_list, check_choice, player_names
+from gpasv_torch._columns import filled, find_columns, header_key, require_column
+from gpasv_torch._warnings import warn
+from gpasv_torch.distributions.comparisons import COUNT_COLUMNS, SIDES, count_pairs, is_comparisons
+from gpasv_torch.distributions.graph import PriorityGraph
+from gpasv_torch.files.numbers import with_plain_numbers
+from gpasv_torch.files.tables import PathLike, naming, read_table
+
+Aliases = Mapping[str, str | Iterable[str]] | PathLike
+
+
+def _alias_pairs(aliases: Aliases | None, encoding: str | None) -> list[tuple[str, str]]:
+    if aliases is None or isinstance(aliases, Mapping):
+        return [
+            (model, name)
+            for model, names in (aliases or {}).items()
+            for name in ([names] if isinstance(names, str) else names)
+        ]
+    columns = "model", "arena"
+    with naming(aliases):
+        table = read_table(aliases, lambda row: find_columns(row, columns) is not None, encoding)
+        return list(zip(*(filled(table[require_column(table, c)]) for c in columns), strict=True))
+
+
+def _match(
+    models: Sequence[Hashable], names: Sequence[Hashable], aliases: list[tuple[str, str]]
+) -> dict[Hashable, Hashable]:
+    """From the Arena's names to models. Only case and separators may differ without an alias."""
+    asked = {header_key(model) for model in models}
+    matched = {}
+    for name in names:
+        own = {header_key(m) for m, alias in aliases if header_key(alias) == header_key(name)}
+        keys = own & asked if own else {header_key(name)}
+        fitting = [model for model in models if header_key(model) in keys]
+        if len(fitting) > 1 and (own or name not in fitting):
+            raise ValueError(f"the Arena's {name!r} could be any of {brief_list(fitting)}")
+        if fitting:
+            matched[name] = name if name in fitting else fitting[0]
+    return matched
+
+
+def _unmatched_note(lonely: list[Hashable], spare: list[Hashable], fate: str) -> str:
+    keys = {header_key(name): name for name in spare}
+    closest = [
+        f"{model!r} and {keys[close]!r}"
+        for model in lonely
+        for close in difflib.get_close_matches(header_key(model), keys, 1)
+    ]
+    note = f"no battles match {brief_list(lonely, 100)}, so these {fate}"
+    if spare:
+        note += f". Unmatched in the Arena: {brief_list(spare, 30)}. An alias joins two names"
+    return note + (f"; alike, but not surely the same: {', '.join(closest)}" if closest else "")
+
+
+def read_arena(
+    path: PathLike,
+    models: Iterable[Hashable],
+    *,
+    aliases: Aliases | None = None,
+    unmatched: str = "keep",
+    min_count: int = 50,
+    ties: str = "half",
+    encoding: str | None = None,
+) -> PriorityGraph:
+    """The graph of :func:`read_graph` among ``models``. Warns of those that match no battles.
+
+    :param aliases: from a model to its name in the Arena, or to several whose battles are pooled;
+        or a table with the columns ``model`` and ``arena``.
+    :param unmatched: ``"keep"`` such a model as a player with no edges, or ``"drop"`` it.
+    """
+    check_choice("unmatched", unmatched, ("keep", "drop"))
+    players, pairs = player_names(models, "models"), _alias_pairs(aliases, encoding)
+    with naming(path):
+        table = read_table(path, is_comparisons, encoding)
+        table = with_plain_numbers(table, [c for c in table if header_key(c) in COUNT_COLUMNS])
+        if sides := find_columns(table, *SIDES):
+            # The Arena sometimes draws one model twice.
+            table = table[filled(table[sides[0]]) != filled(table[sides[1]])]
+        counts = count_pairs(table, ties, 0, None)
+        matched = _match(players, counts.players, pairs)
+        if not matched:
+            raise ValueError(f"none of the models is among {brief_list(counts.players)}")
+    if lonely := [model for model in players if model not in matched.values()]:
+        spare = [name for name in counts.players if name not in matched]
+        fate = "have no edges" if unmatched == "keep" else "are left out"
+        warn(_unmatched_note(lonely, spare, fate))
+    rows = [
+        (*ends, *wins)
+        for pair, wins in zip(counts.pairs, counts.wins, strict=True)
+        if len({*(ends := [matched.get(counts.players[end]) for end in pair])} - {None}) == 2
+    ]
+    return PriorityGraph.from_comparisons(
+        pd.DataFrame(rows, columns=["a", "b", "wins_a", "wins_b"]),
+        min_count,
+        players=[model for model in players if unmatched == "keep" or model not in lonely],
+    )

@@ -1,0 +1,61 @@
+"""The players with the largest values, side by side for a few settings."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from gpasv_torch._checks import count_argument, group_indices
+from gpasv_torch._extras import require
+from gpasv_torch.inference.result import SweepResult, ValueResult
+from gpasv_torch.report.figures import label, new_figure, setting_names
+
+_MOST_PANELS = 8
+
+
+def corner_settings(result: ValueResult) -> list[int]:
+    """The rows where every swept quantity is at its least or its greatest."""
+    if not isinstance(result, SweepResult):
+        return list(range(len(result._labels())))[:_MOST_PANELS]
+    levels = result.settings
+    is_corner = ((levels == levels.min()) | (levels == levels.max())).all(axis=1)
+    return np.flatnonzero(is_corner).tolist()[:_MOST_PANELS] or [0]
+
+
+def top_players(
+    result: ValueResult,
+    settings: Iterable[int] | None = None,
+    *,
+    count: int = 8,
+    groups: Mapping[Hashable, Iterable[Hashable]] | None = None,
+) -> Any:
+    """The ``count`` largest values with 95% intervals, coloured by group.
+
+    :param settings: the rows to show; by default, a sweep's corners.
+    """
+    values, stderr, names = (
+        *map(result._rows, (result.values, result.stderr)),
+        setting_names(result),
+    )
+    rows = corner_settings(result) if settings is None else list(settings)
+    if not rows or not all(row in range(len(values)) for row in rows):
+        raise ValueError(f"settings must be rows from 0 to {len(values) - 1}, got {rows}")
+    count = min(count_argument("count", count), len(result.players))
+    colours = np.full(len(result.players), "grey" if groups else "C0", dtype=object)
+    for number, (name, members) in enumerate((groups or {}).items()):
+        colours[group_indices(members, result.players, f"the group {name!r}")] = f"C{number % 10}"
+    columns, lines = min(2, len(rows)), -(-len(rows) // 2)
+    figure = new_figure(1 + 5 * columns, 0.5 + (0.9 + 0.25 * count) * lines)
+    for panel, row in enumerate(rows, 1):
+        axes, best = figure.add_subplot(lines, columns, panel), (-values[row]).argsort()[:count]
+        reach = np.nan_to_num(1.96 * stderr[row, best], posinf=np.nan) if stderr.any() else None
+        axes.barh(range(count), values[row, best], xerr=reach, color=list(colours[best]))
+        axes.set_yticks(range(count), [label(result.players[player]) for player in best])
+        axes.set(ylim=(count - 0.4, -0.6), xlabel="value", title=names[row])
+    if groups:
+        patch = require("matplotlib.patches", "plot").Patch
+        keys = [patch(color=f"C{number % 10}") for number in range(len(groups))]
+        figure.legend(keys, list(map(label, groups)), loc="outside lower center", ncols=len(keys))
+    return figure
