@@ -1,7 +1,11 @@
 """The LLM client's throughput, with 64 requests in flight on a server of fixed latency."""
 
+import asyncio
+import json
 import multiprocessing
+import re
 import tempfile
+from contextlib import closing, suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 
@@ -10,16 +14,34 @@ import torch
 import gpasv_torch as gpasv
 from benchmarks.common import DATA, is_quick, show, timed
 from gpasv_torch.utilities import LLMEnsembleUtility, llm
-from tests.llm.fake_server import FakeServer, by_hash
 
 IN_FLIGHT = 64
 
 
+def response(content: dict) -> bytes:
+    body = json.dumps(content).encode()
+    return b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body)
+
+
 def serve(pipe: Connection, latency: float) -> None:
-    with FakeServer(lambda body: "word " * 200 + by_hash(body), latency=latency) as server:
-        pipe.send(server.url)
-        pipe.recv()
-        pipe.send(len(server.bodies))
+    """One thread and one canned reply, so that the server's own work adds little to its latency."""
+    choice = {"message": {"content": "word " * 200 + "Rating: [[7]]"}, "finish_reason": "stop"}
+    reply, calls = response({"choices": [choice]}), []
+
+    async def talk(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with suppress(asyncio.IncompleteReadError), closing(writer):
+            while head := await reader.readuntil(b"\r\n\r\n"):
+                await reader.readexactly(int(re.findall(rb"(?i)content-length: (\d+)", head)[0]))
+                calls.append(await asyncio.sleep(latency))
+                writer.write(reply)
+
+    async def run() -> None:
+        server = await asyncio.start_server(talk, "127.0.0.1", 0, backlog=512)
+        pipe.send(f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}")
+        await asyncio.to_thread(pipe.recv)
+        pipe.send(len(calls))
+
+    asyncio.run(run())
 
 
 def main() -> None:
@@ -31,7 +53,7 @@ def main() -> None:
         ours, theirs = multiprocessing.Pipe()
         server = multiprocessing.get_context("spawn").Process(target=serve, args=(theirs, latency))
         server.start()
-        backend = llm.OpenAIServer(ours.recv(), concurrency=IN_FLIGHT, api_key_env=None)
+        backend = llm.OpenAIServer(ours.recv(), "any", concurrency=IN_FLIGHT, api_key_env=None)
         coalitions = torch.rand(4 if quick else 12, 20) < 0.5
         with tempfile.TemporaryDirectory() as folder:
             utility = LLMEnsembleUtility(questions, answers, backend, cache=Path(folder) / "cache")

@@ -8,6 +8,7 @@ import zlib
 from collections import Counter
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import urlsplit
 
 FAULTS = ("429", "500", "timeout", "drop", "half", "garbage", "empty", "null", "cut", "unreadable")
 _BAD_REPLIES = {
@@ -74,6 +75,12 @@ class _Handler(BaseHTTPRequestHandler):
         self.end_headers()
         with suppress(OSError):
             self.wfile.write(data[: int(share * len(data))])
+
+    def parse_request(self):
+        """It can stand in for a proxy too, which is given the whole URL."""
+        parsed = super().parse_request()
+        self.path = urlsplit(self.path).path
+        return parsed
 
     def do_GET(self):
         listing = {"data": [{"id": "fake", "max_model_len": self.server.context}]}

@@ -10,11 +10,11 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import httpx
 import torch
+import urllib3
 
 import gpasv_torch as gpasv
 from benchmarks.common import DATA
@@ -42,11 +42,10 @@ def serving(folder):
         while True:
             if server.poll() is not None or time.monotonic() > deadline:
                 sys.exit(f"vLLM did not start:\n{log.read_text()[-3000:]}")
-            try:
-                httpx.get(f"{url}/health", trust_env=False).raise_for_status()
-                break
-            except httpx.HTTPError:
-                time.sleep(1)
+            with suppress(urllib3.exceptions.HTTPError):
+                if urllib3.request("GET", f"{url}/health", retries=False).status == 200:
+                    break
+            time.sleep(1)
         yield url
     finally:
         server.terminate()

@@ -140,6 +140,17 @@ def test_a_server_without_the_fields_of_vllm(server):
     assert not {"top_k", "min_p", "chat_template_kwargs"} & server.bodies[0].keys()
 
 
+def test_a_proxy_is_used_but_not_for_this_machine(server, monkeypatch):
+    with FakeServer() as proxy:
+        monkeypatch.setenv("http_proxy", proxy.url.removesuffix("/v1"))
+        monkeypatch.setenv("no_proxy", "")
+        utility(server.url)(EVERYONE)
+        assert (len(server.bodies), len(proxy.bodies)) == (10, 0)
+        # The same server, by a spelling that does not count as this machine.
+        utility(server.url.replace("127.0.0.1", "127.1"))(EVERYONE)
+        assert (len(server.bodies), len(proxy.bodies)) == (10, 10)
+
+
 def test_urls(server):
     for ending in ("", "/", "/v1/", "/v1/chat/completions"):
         assert OpenAIServer(server.url.removesuffix("/v1") + ending).url == server.url
@@ -150,5 +161,5 @@ def test_urls(server):
     with pytest.raises(LLMError, match="404"):
         utility(f"{server.url}/wrong")(EVERYONE)
     server.__exit__()
-    with pytest.raises(LLMError, match="ConnectError"):
+    with pytest.raises(LLMError, match="NewConnectionError"):
         utility(server.url)(EVERYONE)

@@ -10,9 +10,9 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
-from functools import cache
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
+from urllib.request import getproxies, proxy_bypass
 
 from gpasv_torch._extras import require
 from gpasv_torch.utilities.llm.backend import LLMError
@@ -31,10 +31,13 @@ class Refused(LLMError):
     status: int = 0
 
 
-@cache
-def _tls() -> Any:
-    """Loading certificates takes long enough to matter with a client for each thread."""
-    return require("httpx", "llm").create_ssl_context()
+def _proxy_for(url: str) -> str | None:
+    """The environment's, which cannot reach this machine's own ports."""
+    scheme, host = urlsplit(url).scheme, urlsplit(url).hostname or ""
+    if host in ("localhost", "127.0.0.1", "::1") or proxy_bypass(host):
+        return None
+    proxy = getproxies().get(scheme)
+    return proxy and (proxy if "://" in proxy else f"http://{proxy}")
 
 
 def _asked_wait(header: str) -> float:
@@ -75,21 +78,23 @@ class Connection:
         return text.replace(key, "[key]") if len(key) >= _SHORTEST_SECRET else text
 
     def client(self, url: str) -> Any:
-        httpx = require("httpx", "llm")
-        return httpx.Client(
-            timeout=httpx.Timeout(self.timeout, connect=min(self.timeout, _CONNECT_SECONDS)),
-            verify=_tls(),
-            # A proxy named in the environment cannot reach this machine's own ports.
-            trust_env=urlsplit(url).hostname not in ("localhost", "127.0.0.1", "::1"),
-        )
+        """urllib3, since a request costs it half the CPU time that it costs httpx."""
+        library = require("urllib3", "llm")
+        timeout = library.Timeout(connect=min(self.timeout, _CONNECT_SECONDS), read=self.timeout)
+        options = {"timeout": timeout, "retries": False}
+        if (proxy := _proxy_for(url)) is None:
+            return library.PoolManager(**options)
+        login = library.util.parse_url(proxy).auth
+        headers = library.make_headers(proxy_basic_auth=login and unquote(login))
+        return library.ProxyManager(proxy, proxy_headers=headers, **options)
 
-    def _refusal(self, url: str, response: Any) -> Refused:
-        status, hint = response.status_code, ""
+    def _refusal(self, url: str, status: int, text: str) -> Refused:
+        hint = ""
         if status in (401, 403):
             hint = f"; is the right key in {self.key_variable or 'the variable api_key_env'}?"
         elif status < 400:
             hint = "; redirects are not followed, so give the final URL"
-        said = " ".join(self.scrub(_complaint(response.text)).split())[:400]
+        said = " ".join(self.scrub(_complaint(text)).split())[:400]
         error = Refused(f"{url} answered {status}: {said or 'no reason given'}{hint}")
         error.status = status
         return error
@@ -104,10 +109,10 @@ class Connection:
         stopping: threading.Event | None = None,
     ) -> Any:
         """POST ``body``, or GET without one. Returns ``read`` of the JSON; None once stopping."""
-        httpx, stopping, key = require("httpx", "llm"), stopping or threading.Event(), self._key()
+        stopping, key = stopping or threading.Event(), self._key()
         headers = {"Content-Type": "application/json"}
         headers |= {"Authorization": f"Bearer {key}"} if key else {}
-        method, content = ("GET", None) if body is None else ("POST", json.dumps(body))
+        method, content = ("GET", None) if body is None else ("POST", json.dumps(body).encode())
         problem, pause = "", 0.0
         for attempt in range(retries + 1):
             if stopping.wait(pause):
@@ -115,18 +120,21 @@ class Connection:
             pause = min(_LONGEST_BACKOFF, self.backoff * 2 ** min(attempt, 30))
             pause *= _JITTER.uniform(0.5, 1)
             try:
-                response = client.request(method, url, content=content, headers=headers)
-            except httpx.RequestError as error:
+                response = client.urlopen(
+                    method, url, body=content, headers=headers, redirect=False
+                )
+            except require("urllib3", "llm").exceptions.HTTPError as error:
                 problem = self.scrub(f"{type(error).__name__}: {error}")
                 continue
-            if response.is_success:
+            status, text = response.status, response.data.decode("utf-8", "replace")
+            if status < 300:
                 try:
-                    return read(response.json())
+                    return read(json.loads(text))
                 except (ValueError, LookupError, TypeError, AttributeError):
-                    problem = f"an answer of the wrong form: {self.scrub(response.text)[:200]!r}"
+                    problem = f"an answer of the wrong form: {self.scrub(text)[:200]!r}"
                     continue
-            if response.status_code < 500 and response.status_code not in _TRANSIENT:
-                raise self._refusal(url, response)
-            problem = str(self._refusal("it", response))
+            if status < 500 and status not in _TRANSIENT:
+                raise self._refusal(url, status, text)
+            problem = str(self._refusal("it", status, text))
             pause = max(pause, _asked_wait(response.headers.get("Retry-After", "0")))
         raise LLMError(f"{url} failed {retries + 1} times; the last time, {problem}")

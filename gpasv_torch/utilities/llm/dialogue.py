@@ -81,7 +81,8 @@ class Dialogue:
 
     def _seed_number(self) -> int:
         """A passing fault must not change the seed, or a rerun would end with other values."""
-        number, seen = 0, Counter[tuple[str, str]]()
+        number = 0
+        seen: Counter[tuple[str, str]] = Counter()
         for bad in (bad for bad in self.record["rejected"] if bad["step"] == self._step):
             seen[bad["text"], bad["finish"]] += 1
             if max(seen.values()) >= self.role.backend._tries_a_seed:
