@@ -29,7 +29,7 @@ def serve(pipe: Connection, latency: float) -> None:
     reply, calls = response({"choices": [choice]}), []
 
     async def talk(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with suppress(asyncio.IncompleteReadError), closing(writer):
+        with suppress(asyncio.IncompleteReadError, asyncio.CancelledError), closing(writer):
             while head := await reader.readuntil(b"\r\n\r\n"):
                 await reader.readexactly(int(re.findall(rb"(?i)content-length: (\d+)", head)[0]))
                 calls.append(await asyncio.sleep(latency))

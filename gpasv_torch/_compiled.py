@@ -1,16 +1,24 @@
 """Compiling kernels, running them on threads, and their random numbers."""
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from importlib.util import find_spec
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 import torch
 from llvmlite import ir
+from llvmlite.binding import ffi
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+# vLLM 0.32's CPU workers, which import the user's script, call vars() on the globals of every
+# module. They die on llvmlite's library handle, which answers any name with a C function.
+if "vllm" in sys.modules or find_spec("vllm"):
+    getattr(ffi.lib, "_fntab", {}).setdefault("__dict__", {})
 
 T = TypeVar("T")
 

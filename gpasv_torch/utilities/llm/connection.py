@@ -91,7 +91,11 @@ class Connection:
     def _refusal(self, url: str, status: int, text: str) -> Refused:
         hint = ""
         if status in (401, 403):
-            hint = f"; is the right key in {self.key_variable or 'the variable api_key_env'}?"
+            hint = (
+                f"; is the right key in {self.key_variable}?"
+                if self.key_variable
+                else "; no key was sent"
+            )
         elif status < 400:
             hint = "; redirects are not followed, so give the final URL"
         said = " ".join(self.scrub(_complaint(text)).split())[:400]
