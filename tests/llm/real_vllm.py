@@ -32,11 +32,10 @@ def serving(folder):
         port = probe.getsockname()[1]
     command = [sys.executable, "-m", "vllm.entrypoints.openai.api_server", "--model", tiny.MODEL]
     command += ["--host", "127.0.0.1", "--port", str(port), "--chat-template", folder / "template"]
+    command += ["--enforce-eager", "--dtype", "float32", "--no-enable-chunked-prefill"]
     log, url = folder / "server.log", f"http://127.0.0.1:{port}"
     with log.open("w") as output:
-        server = subprocess.Popen(
-            [*command, "--enforce-eager", "--dtype", "float32"], stdout=output, stderr=output
-        )
+        server = subprocess.Popen(command, stdout=output, stderr=output)
     try:
         deadline = time.monotonic() + 600
         while True:

@@ -29,7 +29,10 @@ class VLLM(InProcess):
         super().__init__(model, chat_template, concurrency, options)
 
     def _load(self) -> Any:
-        return require("vllm", "vllm").LLM(self.model, **self._options)
+        # On a CPU, vLLM 0.32 dies when it splits the prompt of a request that has a seed.
+        on_cpu = require("vllm.platforms", "vllm").current_platform.is_cpu()
+        defaults = {"enable_chunked_prefill": False} if on_cpu else {}
+        return require("vllm", "vllm").LLM(self.model, **defaults | self._options)
 
     @property
     def _tokenizer(self) -> Any:
