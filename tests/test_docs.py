@@ -6,6 +6,7 @@ import pytest
 
 import gpasv_torch as gpasv
 from gpasv_torch.cli.main import main
+from tests.llm.fake_server import FakeServer
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -21,13 +22,15 @@ def test_the_code_on_a_page_runs(name, tmp_path, monkeypatch):
     scope = {"__name__": "__main__"}
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", PAGES[name], re.DOTALL):
         if language == "python":
-            exec(code, scope)
+            with FakeServer() as server:
+                exec(re.sub(r"http://localhost:\d+/v1", server.url, code), scope)
         for command in re.findall(r"^gpasv (.*)", code, re.MULTILINE) if language == "sh" else []:
             assert main(shlex.split(command, comments=True)) == 0
 
 
 def test_the_reference_names_everything_public():
-    for module in (gpasv, gpasv.utilities, gpasv.utilities.games, gpasv.samplers, gpasv.plots):
+    utilities = gpasv.utilities
+    for module in (gpasv, utilities, utilities.games, utilities.llm, gpasv.samplers, gpasv.plots):
         assert not [
             name for name in module.__all__ if not re.search(rf"[`.]{name}\b", PAGES["api.md"])
         ]
