@@ -80,6 +80,15 @@ def test_sparse_moves_respect_hard_edges(as_sparse):
     assert chi_squared_p(draws, oracle.probs(omega, lam, INF)) > LEVEL
 
 
+@pytest.mark.parametrize("beta", [0.7, INF])
+def test_sparse_moves_that_lean_to_the_front_keep_the_law(as_sparse, beta):
+    """A λ far under ζ tilts a player's proposals, which takes a longer order to show."""
+    omega, lam = torch.zeros(18, 18).double(), torch.ones(18).double()
+    omega[0, 3], omega[4, 1], lam[:3] = 1.0, 2.0, 0.4
+    sampler = Insertion(num_chains=200, burn_in=30, thin=3)
+    assert hard_cases.against_dp(omega, sampler, 40_000, lam=lam, beta=beta)[0] > LEVEL
+
+
 def test_leaving_out_the_correction_for_zeta_fails_the_same_test(monkeypatch):
     monkeypatch.setattr(sweeps, "corrected_sweeps", lambda *given: sweeps.free_sweeps(*given[:8]))
     omega, lam = two_cycles()

@@ -131,8 +131,8 @@ def _shortfall(correlation: float, target: float) -> float:
     return math.log(target) / math.log(min(max(correlation, 1e-6), 0.999))
 
 
-def pilot(chains: Chains, thin: int, burn_in: int = 0, rounds: int = PILOT_ROUNDS) -> Warm:
-    positions, monitor = positions_of(chains.run(rounds, thin)), Monitor()
+def _judge(chains: Chains, positions: Tensor, thin: int, burn_in: int) -> Warm:
+    monitor = Monitor()
     monitor.add(positions)
     # Two lags, since a player that travels steadily can look uncorrelated at one of them.
     lags = torch.stack([autocorrelation(positions, lag) for lag in (1, 2)])
@@ -140,24 +140,31 @@ def pilot(chains: Chains, thin: int, burn_in: int = 0, rounds: int = PILOT_ROUND
         _shortfall(float(lags.mean(1).abs().max()), _TYPICAL_CORRELATION),
         _shortfall(float(lags.abs().max()), _WORST_CORRELATION),
     )
-    return Warm(chains, burn_in + rounds * thin, thin, rounds, *monitor.figures(), shortfall)
+    return Warm(chains, burn_in, thin, len(positions), *monitor.figures(), shortfall)
+
+
+def pilot(chains: Chains, thin: int, burn_in: int = 0, rounds: int = PILOT_ROUNDS) -> Warm:
+    return _judge(chains, positions_of(chains.run(rounds, thin)), thin, burn_in + rounds * thin)
 
 
 def warm_up(chains: Chains, limit: float, burn_in: int, give_up_if_stuck: bool = False) -> Warm:
     """Lengthen the thinning until draws look independent, or until the work limit is spent."""
     sweeps = limit / (chains.cost * len(chains.orders))
-    warm = pilot(chains, 1, burn_in)
+    positions = positions_of(chains.run(PILOT_ROUNDS, 1))
+    warm = _judge(chains, positions, 1, burn_in + PILOT_ROUNDS)
     while not warm.is_mixed:
-        thin, rounds = math.ceil(warm.thin * min(4, max(1, warm.shortfall))), warm.rounds
+        thin, kept = math.ceil(warm.thin * min(4, max(1, warm.shortfall))), positions[:0]
         if warm.shortfall <= _CLOSE_ENOUGH:
-            # Only R-hat is high, as a few slow players make it in a short run: watch for longer.
-            thin, rounds = (
-                (warm.thin, 2 * rounds) if rounds < _LONGEST_PILOT else (2 * thin, rounds)
-            )
+            # Only R-hat is high, as a few slow players make it in a short run: watch for twice as
+            # long. The rounds so far still count, as does every other one at twice the thinning.
+            is_short = warm.rounds < _LONGEST_PILOT
+            thin, kept = (warm.thin, positions) if is_short else (2 * warm.thin, positions[1::2])
+        rounds = len(kept) or warm.rounds
         is_stuck = give_up_if_stuck and warm.thin >= 16 and warm.r_hat > 2
         if is_stuck or warm.burn_in - burn_in + thin * rounds > sweeps:
             break
-        warm = pilot(chains, thin, warm.burn_in, rounds)
+        positions = torch.cat([kept, positions_of(chains.run(rounds, thin))])
+        warm = _judge(chains, positions, thin, warm.burn_in + rounds * thin)
     return warm
 
 

@@ -18,6 +18,7 @@ from gpasv_torch.distributions.stage_kernels import Adjacency, outgoing
 
 # A player with more successors is left out of the model of ζ, whose cost is their square.
 _MODELLED_SUCCESSORS = 16
+_LEAST_POWER = 0.05
 
 
 class Sparse(NamedTuple):
@@ -62,10 +63,24 @@ def _sift(keys: np.ndarray, values: np.ndarray, count: int) -> None:
 
 
 @inline
+def _growth(left: float, right: float, power: float) -> float:
+    """The relative gain of (1 + place)^power over a gap, without cancellation in a narrow one."""
+    return math.expm1(power * math.log1p((right - left) / (1 + left)))
+
+
+@inline
+def _log_mass(left: float, right: float, power: float) -> float:
+    if power == 1:
+        return math.log(right - left)
+    return power * math.log1p(left) + math.log(_growth(left, right, power))
+
+
+@inline
 def _draw_place(
-    sparse: Sparse, places: Places, player: int, start: int, stop: int, state: Any
+    sparse: Sparse, places: Places, player: int, start: int, stop: int, power: float, state: Any
 ) -> tuple[Any, float]:
-    """A place drawn exactly under the penalty alone, which is constant between neighbours."""
+    """A place drawn exactly under the penalty, which is constant between neighbours, times the
+    density (1 + place)^(power - 1)."""
     cuts, steps, count = places.cuts, places.steps, 0
     for edges, sign in ((sparse.out, 1.0), (sparse.into, -1.0)):
         for edge in range(edges.start[player], edges.start[player + 1]):
@@ -79,12 +94,15 @@ def _draw_place(
         for gap in range(count + 1):
             least, energy, steps[gap] = min(least, energy), energy + steps[gap], energy
         for gap in range(count + 1):
-            steps[gap], left = math.log(cuts[gap] - left) - (steps[gap] - least), cuts[gap]
+            steps[gap], left = _log_mass(left, cuts[gap], power) - (steps[gap] - least), cuts[gap]
         state, uniform = next_uniform(state)
         gap = choose(steps[: count + 1], log_sum(steps[: count + 1]), uniform)
         left, right = cuts[gap - 1] if gap else float(start), cuts[gap]
     state, uniform = next_uniform(state)
     place = left + uniform * (right - left)
+    if power != 1:
+        gain = math.log1p(uniform * _growth(left, right, power))
+        place = left + (1 + left) * math.expm1(gain / power)
     # Rounding could tie with a neighbour, and a tie could be sorted against a hard edge.
     return state, place if left < place < right else places.real[player]
 
@@ -165,8 +183,15 @@ def redraw_places(
                 )
         for player in scan:
             _put(places, player, places.real[player], typical)
+    span = math.log((1 + stop) / (1 + start))
     for player in scan:
-        state, place = _draw_place(sparse, places, player, start, stop, state)
+        # A lone player's place has a density near place^(λ/ζ - 1). Under uniform proposals, one
+        # with a small λ would stick at the front.
+        power = 1.0
+        if len(typical):
+            power = sparse.lam[player] * places.totals[stop, 0] / places.totals[stop, 1]
+            power = max(power, _LEAST_POWER) if (1 - power) * span > 1 else 1.0
+        state, place = _draw_place(sparse, places, player, start, stop, power, state)
         if not len(typical):
             places.real[player] = place
             continue
@@ -175,7 +200,8 @@ def redraw_places(
         gain += _put(places, player, place, typical)
         gain += _pull_around(sparse, places, player, start, stop)
         state, uniform = next_uniform(state)
-        if gain <= 0 or uniform < math.exp(-gain):
+        loss = gain if power == 1 else gain + (power - 1) * math.log((1 + place) / (1 + old))
+        if loss <= 0 or uniform < math.exp(-loss):
             change += gain
         else:
             _put(places, player, old, typical)
