@@ -131,8 +131,14 @@ def _shortfall(correlation: float, target: float) -> float:
     return math.log(target) / math.log(min(max(correlation, 1e-6), 0.999))
 
 
-def _judge(chains: Chains, positions: Tensor, thin: int, burn_in: int) -> Warm:
-    monitor = Monitor()
+def _watch(
+    chains: Chains, thin: int, burn_in: int, rounds: int, kept: Tensor | None = None
+) -> tuple[Warm, Tensor]:
+    """Run more rounds, and judge them after those ``kept``. Also returns the positions judged,
+    which are too large to stay in a ``Warm``."""
+    positions, monitor = positions_of(chains.run(rounds, thin)), Monitor()
+    if kept is not None:
+        positions = torch.cat([kept, positions])
     monitor.add(positions)
     # Two lags, since a player that travels steadily can look uncorrelated at one of them.
     lags = torch.stack([autocorrelation(positions, lag) for lag in (1, 2)])
@@ -140,31 +146,33 @@ def _judge(chains: Chains, positions: Tensor, thin: int, burn_in: int) -> Warm:
         _shortfall(float(lags.mean(1).abs().max()), _TYPICAL_CORRELATION),
         _shortfall(float(lags.abs().max()), _WORST_CORRELATION),
     )
-    return Warm(chains, burn_in, thin, len(positions), *monitor.figures(), shortfall)
+    burn_in += rounds * thin
+    return Warm(chains, burn_in, thin, len(positions), *monitor.figures(), shortfall), positions
 
 
 def pilot(chains: Chains, thin: int, burn_in: int = 0, rounds: int = PILOT_ROUNDS) -> Warm:
-    return _judge(chains, positions_of(chains.run(rounds, thin)), thin, burn_in + rounds * thin)
+    return _watch(chains, thin, burn_in, rounds)[0]
 
 
 def warm_up(chains: Chains, limit: float, burn_in: int, give_up_if_stuck: bool = False) -> Warm:
     """Lengthen the thinning until draws look independent, or until the work limit is spent."""
     sweeps = limit / (chains.cost * len(chains.orders))
-    positions = positions_of(chains.run(PILOT_ROUNDS, 1))
-    warm = _judge(chains, positions, 1, burn_in + PILOT_ROUNDS)
+    warm, positions = _watch(chains, 1, burn_in, PILOT_ROUNDS)
     while not warm.is_mixed:
-        thin, kept = math.ceil(warm.thin * min(4, max(1, warm.shortfall))), positions[:0]
-        if warm.shortfall <= _CLOSE_ENOUGH:
-            # Only R-hat is high, as a few slow players make it in a short run: watch for twice as
-            # long. The rounds so far still count, as does every other one at twice the thinning.
-            is_short = warm.rounds < _LONGEST_PILOT
-            thin, kept = (warm.thin, positions) if is_short else (2 * warm.thin, positions[1::2])
-        rounds = len(kept) or warm.rounds
+        # A few slow players can make R-hat alone high in a short run: watch for twice as long.
+        # The rounds so far still count, as does every other one at twice the thinning.
+        only_r_hat_is_high = warm.shortfall <= _CLOSE_ENOUGH
+        if not only_r_hat_is_high:
+            thin = math.ceil(warm.thin * min(4, max(1, warm.shortfall)))
+            rounds, kept = warm.rounds, None
+        elif warm.rounds < _LONGEST_PILOT:
+            thin, rounds, kept = warm.thin, warm.rounds, positions
+        else:
+            thin, rounds, kept = 2 * warm.thin, warm.rounds // 2, positions[1::2]
         is_stuck = give_up_if_stuck and warm.thin >= 16 and warm.r_hat > 2
         if is_stuck or warm.burn_in - burn_in + thin * rounds > sweeps:
             break
-        positions = torch.cat([kept, positions_of(chains.run(rounds, thin))])
-        warm = _judge(chains, positions, thin, warm.burn_in + rounds * thin)
+        warm, positions = _watch(chains, thin, warm.burn_in, rounds, kept)
     return warm
 
 
